@@ -1,0 +1,1 @@
+"""A small optical bench: the camera renders from where the stage truly is."""

@@ -1,0 +1,3 @@
+from lfcalib.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The array mathematics. It depends on nothing else in the package."""

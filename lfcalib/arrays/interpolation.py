@@ -1,0 +1,63 @@
+"""Filling a depth from a coarse lattice of its voxels.
+
+A slice of H′ is what one sensor pixel sees as the source moves, and it is smooth. So each sensor pixel is interpolated
+over the source's position, which is the same as interpolating the slices of H′ without ever building them. The lattice
+includes the cell's first and last lines and nothing reaches across its boundary, so a seam stays as sharp as it is.
+"""
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+_NEGLIGIBLE_WEIGHT = 2e-3
+
+
+def lattice_lines(length: int, stride: int) -> np.ndarray:
+    """Every `stride`-th line, and the last."""
+    return np.unique([*range(0, length, stride), length - 1])
+
+
+def interpolation_error(windows: np.ndarray, stride: int, held_out: np.ndarray) -> float:
+    """Relative L2 difference between the recorded voxels `held_out` (n, 2) and what the lattice alone predicts."""
+    x_taps, y_taps = (_taps(length, stride) for length in windows.shape[:2])
+    missed = energy = 0.0
+    for x, y in held_out:
+        predicted = np.zeros_like(windows[x, y])
+        for source_x, x_weight in x_taps[x]:
+            for source_y, y_weight in y_taps[y]:
+                _add_shifted(predicted, windows[source_x, source_y], x - source_x, y - source_y, x_weight * y_weight)
+        missed += float(np.square(predicted - windows[x, y], dtype=float).sum())
+        energy += float(np.square(windows[x, y], dtype=float).sum())
+    return (missed / energy) ** 0.5 if energy else float("inf")
+
+
+def interpolate(windows: np.ndarray, stride: int, missing: np.ndarray) -> None:
+    """Fill the `missing` (nx, ny) voxels of `windows` (nx, ny, ns, nt) in place: along y, then along x."""
+    nx, ny = missing.shape
+    x_taps, y_taps = _taps(nx, stride), _taps(ny, stride)
+    on_lattice = np.isin(np.arange(nx), lattice_lines(nx, stride))[:, None]
+    for x, y in np.argwhere(missing & on_lattice):
+        windows[x, y] = 0
+        for source, weight in y_taps[y]:
+            _add_shifted(windows[x, y], windows[x, source], 0, y - source, weight)
+    for x, y in np.argwhere(missing & ~on_lattice):
+        windows[x, y] = 0
+        for source, weight in x_taps[x]:
+            _add_shifted(windows[x, y], windows[source, y], x - source, 0, weight)
+
+
+def _taps(length: int, stride: int) -> list[list[tuple[int, float]]]:
+    """For each line, the lattice lines that a cubic spline draws on, with their weights."""
+    lines = lattice_lines(length, stride)
+    weights = CubicSpline(lines, np.eye(len(lines)))(np.arange(length)) if length > 1 else np.ones((1, 1))
+    weights[np.abs(weights) < _NEGLIGIBLE_WEIGHT] = 0
+    weights /= weights.sum(axis=1, keepdims=True)
+    return [[(int(lines[k]), float(row[k])) for k in np.flatnonzero(row)] for row in weights]
+
+
+def _add_shifted(target: np.ndarray, source: np.ndarray, rows: int, columns: int, weight: float) -> None:
+    """target[s, t] += weight * source[s + rows, t + columns], wherever both exist."""
+    ns, nt = target.shape
+    if abs(rows) < ns and abs(columns) < nt:
+        target[max(0, -rows) : ns - max(0, rows), max(0, -columns) : nt - max(0, columns)] += (
+            weight * source[max(0, rows) : ns + min(0, rows), max(0, columns) : nt + min(0, columns)]
+        )

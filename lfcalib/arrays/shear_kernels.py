@@ -1,0 +1,88 @@
+"""Compiled loops that rearrange H into H′, one for each kind of memory order.
+
+Indices in the inner loops are unsigned, which spares numba's test for negative ones and lets LLVM use vector code.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types, uint64
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+_CACHE_LINE_BYTES = 64
+
+
+@intrinsic
+def _prefetch(typing_context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.inttoptr(arguments[0], pointer), word(0), word(2), word(1)])
+        return context.get_dummy_value()
+
+    return types.void(types.int64), generate
+
+
+@njit(inline="always")
+def _copy(source: np.ndarray, source_at: int, target: np.ndarray, target_at: int, count: int) -> None:
+    for k in range(uint64(count)):
+        target[uint64(target_at) + k] = source[uint64(source_at) + k]
+
+
+@njit(nogil=True, cache=True)
+def roll_cells(source: np.ndarray, target: np.ndarray, shape: tuple[int, ...], start: int, stop: int) -> None:
+    """For memory order (outer, s, t, x, y, inner): each pixel's cell is one block, and the map only rolls it."""
+    _, ns, nt, nx, ny, inner = shape
+    rows, columns = ns - 1 + ns % 2, nt - 1 + nt % 2
+    line = ny * inner
+    for job in range(start, stop):
+        outer, s = divmod(job, rows)
+        for t in range(columns):
+            source_at = ((outer * ns + rows - 1 - s) * nt + columns - 1 - t) * nx * line
+            target_at = ((outer * ns + s) * nt + t) * nx * line
+            cut = (t - columns // 2) % ny * inner
+            source_x = (s - rows // 2) % nx
+            for x in range(nx):
+                _copy(source, source_at + source_x * line + cut, target, target_at + x * line, line - cut)
+                _copy(source, source_at + source_x * line, target, target_at + (x + 1) * line - cut, cut)
+                source_x = source_x + 1 if source_x + 1 < nx else 0
+
+
+@njit(nogil=True, cache=True)
+def shear_windows(
+    source: np.ndarray, target: np.ndarray, shape: tuple[int, ...], first_line: int, start: int, stop: int
+) -> None:
+    """For memory order (z, x, y, s, t): each (y, t) tile is sheared while it lies in the cache.
+
+    A job is one tile. `target` begins at line `first_line` of the (z, x) lines, so that H′ can be made in pieces.
+    """
+    _, nx, ny, ns, nt = shape
+    rows, columns = ns - 1 + ns % 2, nt - 1 + nt % 2
+    window = ns * nt
+    size = np.uint32(ny * nt)
+    tile = np.empty(ny * nt, source.dtype)
+    offsets = np.empty(columns, np.uint32)
+    for t in range(columns):
+        offsets[t] = (t - columns // 2) % ny * nt + columns - 1 - t
+    row_bytes = nt * source.itemsize
+    source_address, target_address = np.int64(source.ctypes.data), np.int64(target.ctypes.data)
+    for job in range(start, stop):
+        line, s = divmod(job, rows)
+        z, x = divmod(line, nx)
+        source_at = (z * nx + (x + s - rows // 2) % nx) * ny * window + (rows - 1 - s) * nt
+        ahead_at = (z * nx + (x + s + 1 - rows // 2) % nx) * ny * window + (rows - 2 - s) * nt
+        target_at = (line - first_line) * ny * window + s * nt
+        for y in range(ny):
+            _copy(source, source_at + y * window, tile, y * nt, nt)
+        for y in range(ny):
+            # The rows are too short and too far apart for the processor to foresee the next tile.
+            for byte in range(0, row_bytes + _CACHE_LINE_BYTES, _CACHE_LINE_BYTES):
+                _prefetch(source_address + (ahead_at + y * window) * source.itemsize + byte)
+                _prefetch(target_address + (target_at + y * window + nt) * source.itemsize + byte)
+            base, row_at = np.uint32(y * nt), uint64(target_at + y * window)
+            for k in range(uint64(columns)):
+                at = np.uint32(offsets[k] + base)
+                target[row_at + k] = tile[min(at, np.uint32(at - size))]

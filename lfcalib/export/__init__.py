@@ -1,0 +1,1 @@
+"""Writing a PSF for other tools."""

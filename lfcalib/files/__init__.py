@@ -1,0 +1,1 @@
+"""The calibration file, other people's PSF files, and images."""

@@ -1,0 +1,1 @@
+"""Judging a PSF, and showing the judgement."""

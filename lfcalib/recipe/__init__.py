@@ -1,0 +1,1 @@
+"""What to measure: the TOML recipe, read, validated and written."""

@@ -1,0 +1,1 @@
+"""From a raw camera image to a volume on disk."""

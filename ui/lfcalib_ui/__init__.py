@@ -1,0 +1,1 @@
+"""The calibration window. It holds no calibration logic."""
