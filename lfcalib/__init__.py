@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from lfcalib.acquisition.control import Control
     from lfcalib.acquisition.engine import calibrate, resume
+    from lfcalib.acquisition.events import DepthFinished, Notice, VoxelRecorded
     from lfcalib.arrays.backprojection import backprojection_array
     from lfcalib.arrays.deconvolution import richardson_lucy
     from lfcalib.arrays.projection import Projector
@@ -24,15 +25,18 @@ __all__ = [
     "CameraInfo",
     "ConnectionLost",
     "Control",
+    "DepthFinished",
     "DeviceError",
     "InputError",
     "Interrupted",
     "LfcalibError",
+    "Notice",
     "PassingFault",
     "Projector",
     "Region",
     "Stage",
     "StageInfo",
+    "VoxelRecorded",
     "backprojection_array",
     "calibrate",
     "check",
@@ -45,6 +49,7 @@ __all__ = [
 _HOMES = {
     "acquisition.control": ["Control"],
     "acquisition.engine": ["calibrate", "resume"],
+    "acquisition.events": ["DepthFinished", "Notice", "VoxelRecorded"],
     "arrays.backprojection": ["backprojection_array"],
     "arrays.deconvolution": ["richardson_lucy"],
     "arrays.projection": ["Projector"],

@@ -25,7 +25,9 @@ def odd_length(length: int) -> int:
 
 def require_psf_like(H: Any) -> None:
     if len(H.shape) not in (4, 5) or 0 in H.shape:
-        raise ValueError(f"H must have the axes (s, t, x, y, z), or (s, t, x, y) for one depth; its shape is {H.shape}.")
+        raise ValueError(
+            f"H must have the axes (s, t, x, y, z), or (s, t, x, y) for one depth; its shape is {H.shape}."
+        )
     if H.dtype.kind not in "biuf":
         raise ValueError(f"H must hold real numbers, not {H.dtype}.")
 
@@ -40,7 +42,9 @@ def require_edges(edges: str, cell: tuple[int, ...]) -> None:
 def warn_if_even_rim_is_lit(H: np.ndarray) -> None:
     ns, nt = H.shape[:2]
     if H[odd_length(ns) :].any() or H[:, odd_length(nt) :].any():
-        warnings.warn(f"The {ns} × {nt} window is even: its last row or column is dropped, and held light.", stacklevel=3)
+        warnings.warn(
+            f"The {ns} × {nt} window is even: its last row or column is dropped, and held light.", stacklevel=3
+        )
 
 
 def backprojection_array(H: Any, *, edges: str = "periodic", out: np.ndarray | None = None) -> np.ndarray:

@@ -122,7 +122,12 @@ class Projector:
                 at = corners[band].reshape(-1, 2) + np.array([block.x.start, block.y.start])
                 if room.size < len(at) * patch.size:
                     room = np.empty(len(at) * patch.size, self._dtype)
-                yield block, cells[band, :, block.x, block.y], at, room[: len(at) * patch.size].reshape(-1, *patch.shape)
+                yield (
+                    block,
+                    cells[band, :, block.x, block.y],
+                    at,
+                    room[: len(at) * patch.size].reshape(-1, *patch.shape),
+                )
 
     def _read_depth(self, z: int) -> np.ndarray:
         return np.asarray(self._H[..., z] if len(self._H.shape) == 5 else self._H)

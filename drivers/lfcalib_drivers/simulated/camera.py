@@ -1,0 +1,128 @@
+"""A sensor behind the simulated optics. It sees where the stage truly is, and knows nothing of the plan."""
+
+import zlib
+from dataclasses import dataclass
+from threading import Event
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from lfcalib import CameraInfo, ConnectionLost, Interrupted, PassingFault, Region
+from lfcalib.recipe.schema import NotNegative, Positive
+from lfcalib_drivers.simulated.optics import Optics
+
+_WHITE_COUNTS_PER_S = 1e5
+_EXPOSURE_RANGE_S = (1e-5, 60.0)
+
+
+@dataclass(kw_only=True)
+class SimulatedCamera(Optics):
+    """A simulated plenoptic camera and point source, with faults to switch on. Frames are counted from 1."""
+
+    serial: str = "C1"
+    seed: Annotated[int, Field(ge=0)] = 0
+    source_electrons_per_s: NotNegative = 1e8
+    bits: Annotated[int, Field(ge=8, le=16)] = 12
+    electrons_per_count: Positive = 5.0
+    read_noise_electrons: NotNegative = 8.0
+    dark_level_counts: NotNegative = 40.0
+    hot_pixel_share: Annotated[float, Field(ge=0, le=0.1)] = 1e-4
+    hot_counts_per_s: NotNegative = 5e3
+    noise: bool = True
+    frame_s: NotNegative = 0.0  # real time that a frame takes; the exposure itself takes none
+    dimming_percent_per_1000_frames: Annotated[float, Field(lt=100)] = 0.0
+    source_off_from_frame: int | None = None
+    drop_frames: tuple[int, ...] = ()
+    stale_frames: tuple[int, ...] = ()
+    disconnect_at_frames: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.lens_types == 3 and self.layout != "hexagonal":
+            raise ValueError("a rectangular array has one lens type; set lens_types = 1")
+        if self.distance_mm <= self.focal_length_mm:
+            raise ValueError("distance_mm must be more than focal_length_mm")
+        self.frames = 0
+        self._stage: Any = None
+        self._scene = "point"
+        self._is_open = False
+        self._exposure_s = 0.01
+        self._region = self.whole_sensor
+        self._last_frame: np.ndarray | None = None
+        defects = np.random.default_rng(zlib.crc32(self.serial.encode()))
+        count = round(self.hot_pixel_share * self.sensor_px[0] * self.sensor_px[1])
+        self._hot_px = defects.integers(self.sensor_px, size=(count, 2))
+        self._hot_rates = self.hot_counts_per_s * defects.uniform(0.2, 1, count)
+
+    @property
+    def whole_sensor(self) -> Region:
+        return Region(0, 0, *self.sensor_px)
+
+    def look_at(self, stage: Any) -> None:
+        """The source rides on this stage. A real stage is taken at its word."""
+        self._stage = stage
+
+    def show(self, scene: str) -> None:
+        """Do what an operator would be asked to: show "white", "dark" or the "point" source."""
+        self._scene = scene
+
+    def open(self) -> CameraInfo:
+        self._is_open, self._region = True, self.whole_sensor
+        return CameraInfo(f"Simulated camera {self.serial}", self.sensor_px, 2**self.bits - 1, _EXPOSURE_RANGE_S)
+
+    def set_exposure(self, exposure_s: float) -> float:
+        self._exposure_s = float(np.clip(round(exposure_s, 6), *_EXPOSURE_RANGE_S))
+        return self._exposure_s
+
+    def set_region(self, region: Region) -> Region:
+        self._region = region
+        return region
+
+    def grab(self, cancel: Event) -> np.ndarray:
+        self.frames += 1
+        self._is_open &= self.frames not in self.disconnect_at_frames
+        if not self._is_open:
+            raise ConnectionLost("Simulated camera: the connection is lost.")
+        if cancel.wait(self.frame_s):
+            raise Interrupted
+        if self.frames in self.drop_frames:
+            raise PassingFault("Simulated camera: a frame was dropped.")
+        if self.frames not in self.stale_frames or self._last_frame is None:
+            self._last_frame = self._expose()
+        return self._last_frame.copy()
+
+    def close(self) -> None:
+        self._is_open = False
+
+    def read_out(self, electrons: np.ndarray, region: Region, exposure_s: float, salt: int = 0) -> np.ndarray:
+        """Counts from expected photoelectrons, which it overwrites: hot pixels, noise, dark level, saturation."""
+        at = self._hot_px - region[:2]
+        inside = ((at >= 0) & (at < region[2:])).all(axis=1)
+        electrons[tuple(at[inside].T)] += self._hot_rates[inside] * exposure_s * self.electrons_per_count
+        if self.noise:
+            random = np.random.default_rng([self.seed, self.frames, salt])
+            lit = electrons > 1e-3
+            electrons[lit] = random.poisson(np.minimum(electrons[lit], 1e12))
+            electrons += random.standard_normal(electrons.shape, np.float32) * np.float32(self.read_noise_electrons)
+        electrons /= self.electrons_per_count
+        electrons += self.dark_level_counts + 0.5
+        return np.clip(electrons, 0, 2**self.bits - 1, out=electrons).astype(np.uint16)
+
+    def _expose(self) -> np.ndarray:
+        position = self._source_position_mm()
+        is_off = self.source_off_from_frame is not None and self.frames >= self.source_off_from_frame
+        if self._scene == "white":
+            electrons = self.white_image(self._region) * (_WHITE_COUNTS_PER_S * self.electrons_per_count)
+        elif self._scene == "dark" or is_off:
+            electrons = np.zeros(self._region[2:], np.float32)
+        else:
+            brightness = (1 - self.dimming_percent_per_1000_frames / 100) ** (self.frames / 1000)
+            electrons = self.point_image(position, self._region) * (self.source_electrons_per_s * brightness)
+        electrons *= self._exposure_s
+        # The position salts the noise, so that a resumed run does not meet the noise of its first part again.
+        return self.read_out(electrons, self._region, self._exposure_s, zlib.crc32(position.tobytes()))
+
+    def _source_position_mm(self) -> np.ndarray:
+        if self._stage is None:
+            return np.zeros(3)
+        return np.array(getattr(self._stage, "true_position_mm", self._stage.position_mm)(), float)

@@ -1,0 +1,120 @@
+"""A focused plenoptic camera in geometric optics: a thin main lens, a lens array, a sensor."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field
+
+from lfcalib import Region
+from lfcalib.recipe.schema import Positive
+from lfcalib_drivers.simulated.ray_kernels import BLADES, add_micro_images, add_point
+
+_SensorSide = Annotated[int, Field(ge=16, le=20_000)]
+# The virtual depth at which each type of lenslet is sharp.
+_SHARP_AT = {1: (4.5,), 3: (3.2, 4.5, 7.0)}
+# The micro images' diameter over the pitch: the main lens is stopped down a little past touching.
+_FILL = 0.94
+
+
+@dataclass(kw_only=True)
+class Optics:
+    """At z = 0 the source is focused on the array. A larger z brings it closer, and its image falls behind the array."""
+
+    sensor_px: tuple[_SensorSide, _SensorSide] = (600, 640)
+    layout: Literal["rectangular", "hexagonal"] = "hexagonal"
+    lens_types: Literal[1, 3] = 3
+    pitch_px: Annotated[float, Field(ge=3, le=300)] = 11.17
+    rotation_deg: float = 90.2
+    lenslet_offset_px: tuple[float, float] = (1.7, -2.4)  # of one lenslet from the sensor's centre
+    pixel_um: Positive = 5.5
+    focal_length_mm: Positive = 100.0
+    distance_mm: Positive = 300.0  # from the source at z = 0 to the main lens
+    gap_mm: Positive = 0.5  # from the array to the sensor
+    blur_px: Annotated[float, Field(ge=0.5, le=10)] = 0.8  # diffraction and the pixel's width, as a Gaussian's sigma
+    axis_at_mm: tuple[float, float] = (0.13, -0.21)  # the stage position that puts the source on the optical axis
+    field_curvature: float = 0.0  # change of virtual depth at the sensor's corners
+
+    @cached_property
+    def basis_px(self) -> np.ndarray:
+        angles = np.radians(self.rotation_deg + np.array([0, 60 if self.layout == "hexagonal" else 90]))
+        return self.pitch_px * np.array([np.sin(angles), np.cos(angles)])
+
+    @cached_property
+    def centre_px(self) -> np.ndarray:
+        return (np.array(self.sensor_px) - 1) / 2
+
+    def pixels_per_mm(self, z_mm: float) -> float:
+        """How far the chief ray moves on the sensor. The image is upside down."""
+        return -self._image_distance_mm(0) / (self.distance_mm - z_mm) / (self.pixel_um * 1e-3)
+
+    def chief_px(self, position_mm: ArrayLike) -> np.ndarray:
+        position = np.asarray(position_mm, float)
+        return self.centre_px + (position[:2] - self.axis_at_mm) * self.pixels_per_mm(position[2])
+
+    def position_for(self, chief_px: ArrayLike, z_mm: float) -> np.ndarray:
+        return np.append((np.asarray(chief_px) - self.centre_px) / self.pixels_per_mm(z_mm) + self.axis_at_mm, z_mm)
+
+    def point_image(self, position_mm: ArrayLike, region: Region) -> np.ndarray:
+        """The share of the source's light that each pixel gets, for a source of unit strength at z = 0."""
+        image = np.zeros((region.height, region.width), np.float32)
+        z_mm, chief = float(np.asarray(position_mm)[2]), self.chief_px(position_mm)
+        if self.distance_mm - z_mm <= self.focal_length_mm:
+            return image
+        array_mm, focus_mm = self._image_distance_mm(0), self._image_distance_mm(z_mm)
+        field = np.sum((chief - self.centre_px) ** 2) / np.sum(self.centre_px**2)
+        virtual_depth = (focus_mm - array_mm) / self.gap_mm + self.field_curvature * field
+        micro_radius = _FILL * self.pitch_px / 2
+        cone_radius = virtual_depth * micro_radius * array_mm / focus_mm
+        lenslets, kinds = self._lenslets(region)
+        lit = np.hypot(*(lenslets - chief).T) < 1.1 * abs(cone_radius) + 0.8 * self.pitch_px
+        powers = 1 - 1 / np.array(_SHARP_AT[self.lens_types])[kinds[lit]]
+        angles = 2 * np.pi * np.arange(BLADES) / BLADES + 0.3
+        corner = np.array(region[:2])
+        add_point(
+            image,
+            chief - corner,
+            cone_radius,
+            lenslets[lit] - corner,
+            powers,
+            self.pitch_px,
+            micro_radius,
+            self.blur_px,
+            np.column_stack([np.sin(angles), np.cos(angles)]),
+            (self.distance_mm / (self.distance_mm - z_mm)) ** 2,
+        )
+        return image
+
+    def white_image(self, region: Region) -> np.ndarray:
+        """A uniformly lit scene: 1 at the sensor's centre, less towards its corners."""
+        image = np.zeros((region.height, region.width), np.float32)
+        lenslets, kinds = self._lenslets(region)
+        vignetting = 1 - 0.4 * np.sum((lenslets - self.centre_px) ** 2, axis=1) / np.sum(self.centre_px**2)
+        softness = 0.1 * self.pitch_px + self.blur_px
+        add_micro_images(image, lenslets - region[:2], vignetting * (1 - 0.04 * kinds), 0.42 * self.pitch_px, softness)
+        return image
+
+    def _image_distance_mm(self, z_mm: float) -> float:
+        return 1 / (1 / self.focal_length_mm - 1 / (self.distance_mm - z_mm))
+
+    @cached_property
+    def _last_lenslets(self) -> dict[Region, tuple[np.ndarray, np.ndarray]]:
+        return {}
+
+    def _lenslets(self, region: Region) -> tuple[np.ndarray, np.ndarray]:
+        """Centres (n, 2) and types of the lenslets that can light a region."""
+        if region not in self._last_lenslets:
+            first = self.centre_px + self.lenslet_offset_px
+            half = np.array(region[2:]) / 2
+            middle = np.array(region[:2]) + half
+            a, b = np.round(np.linalg.solve(self.basis_px, middle - first)).astype(int)
+            reach = math.ceil(1.2 * np.hypot(*half) / self.pitch_px) + 3
+            indices = np.mgrid[a - reach : a + reach + 1, b - reach : b + reach + 1].reshape(2, -1).T
+            centres = first + indices @ self.basis_px.T
+            near = (np.abs(centres - middle) < half + self.pitch_px + 4 * self.blur_px).all(axis=1)
+            self._last_lenslets.clear()
+            self._last_lenslets[region] = centres[near], (indices[near, 0] - indices[near, 1]) % self.lens_types
+        return self._last_lenslets[region]

@@ -1,0 +1,81 @@
+"""A stage whose carriage is not quite where its controller says."""
+
+import math
+from dataclasses import dataclass
+from threading import Event
+
+import numpy as np
+
+from lfcalib import ConnectionLost, DeviceError, Interrupted, StageInfo
+from lfcalib.devices.protocols import Position
+from lfcalib.recipe.schema import NotNegative, Span
+
+
+@dataclass(kw_only=True)
+class SimulatedStage:
+    """A simulated 3-axis stage, with faults to switch on."""
+
+    serial: str = "S1"
+    travel_mm: tuple[Span, Span, Span] = ((-12.5, 12.5), (-12.5, 12.5), (-25.0, 25.0))
+    resolution_um: NotNegative = 0.0
+    move_s: NotNegative = 0.0
+    scale_error_percent: float = 0.0
+    askew_deg: float = 0.0  # x is turned by this and y by half of it, so they are neither the sensor's nor square
+    backlash_um: NotNegative = 0.0
+    drift_um_per_1000_moves: tuple[float, float] = (0.0, 0.0)
+    disconnect_at_moves: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        self.moves = 0
+        self._is_open = False
+        self._motor_mm = np.array([min(max(0.0, low), high) for low, high in self.travel_mm])
+        self._carriage_mm = self._motor_mm.copy()
+
+    @property
+    def true_axes(self) -> np.ndarray:
+        """True millimetres per commanded millimetre."""
+        x, y = math.radians(self.askew_deg), math.radians(self.askew_deg / 2)
+        axes = np.eye(3)
+        axes[:2, :2] = [[math.cos(x), -math.sin(y)], [math.sin(x), math.cos(y)]]
+        axes[:2] *= 1 + self.scale_error_percent / 100
+        return axes
+
+    def true_position_mm(self) -> np.ndarray:
+        return self.true_axes @ self._carriage_mm + np.append(self.drift_um_per_1000_moves, 0) * self.moves * 1e-6
+
+    def open(self) -> StageInfo:
+        self._is_open = True
+        step_mm = self.resolution_um * 1e-3
+        return StageInfo(f"Simulated stage {self.serial}", self.travel_mm, (step_mm, step_mm, step_mm))
+
+    def move_to(self, position_mm: Position, cancel: Event) -> Position:
+        self.moves += 1
+        self._is_open &= self.moves not in self.disconnect_at_moves
+        self.position_mm()
+        for axis, value, (low, high) in zip("xyz", position_mm, self.travel_mm, strict=True):
+            if not low <= value <= high:
+                raise DeviceError(f"Simulated stage: {axis} = {value:g} mm is past its limit ({low:g} to {high:g} mm).")
+        if cancel.wait(self.move_s):
+            raise Interrupted
+        step_mm, play_mm = self.resolution_um * 1e-3, self.backlash_um * 1e-3 / 2
+        self._motor_mm = (
+            np.round(np.divide(position_mm, step_mm)) * step_mm if step_mm else np.array(position_mm, float)
+        )
+        self._carriage_mm = np.clip(self._carriage_mm, self._motor_mm - play_mm, self._motor_mm + play_mm)
+        return self.position_mm()
+
+    def position_mm(self) -> Position:
+        if not self._is_open:
+            raise ConnectionLost("Simulated stage: the connection is lost.")
+        x, y, z = self._motor_mm.tolist()
+        return x, y, z
+
+    def home(self, cancel: Event) -> None:
+        x, y, z = (min(max(0.0, low), high) for low, high in self.travel_mm)
+        self.move_to((x, y, z), cancel)
+
+    def stop(self) -> None:
+        """A simulated move is over when its call returns."""
+
+    def close(self) -> None:
+        self._is_open = False

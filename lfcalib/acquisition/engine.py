@@ -1,0 +1,109 @@
+"""Starting and resuming a calibration. The terminal, the window and scripts all come through here."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from lfcalib.acquisition.control import Control
+from lfcalib.acquisition.events import Listener
+from lfcalib.acquisition.imaging import Ask
+from lfcalib.acquisition.resuming import Changes, resume_in
+from lfcalib.acquisition.session import Session
+from lfcalib.devices.protocols import Camera, Stage
+from lfcalib.errors import InputError, QualityError
+from lfcalib.files.access import require_writable
+from lfcalib.files.calibration_layout import Header, create_calibration
+from lfcalib.files.calibration_writer import sole_writer
+from lfcalib.files.loading import load
+from lfcalib.quality.verdict import Verdict
+from lfcalib.recipe.reading import LoadedRecipe, load_recipe
+from lfcalib.recipe.writing import to_toml
+
+PathLike = str | os.PathLike[str]
+
+
+def calibrate(
+    recipe: PathLike,
+    output: PathLike,
+    *,
+    overwrite: bool = False,
+    stage: Stage | None = None,
+    camera: Camera | None = None,
+    control: Control | None = None,
+    listener: Listener | None = None,
+    ask: Ask | None = None,
+) -> Verdict:
+    """Run `recipe` (a TOML file or a bundled name) into the .h5 file `output`, and return the verdict.
+
+    An unopened `stage` or `camera` stands in for the recipe's. `listener(event)` hears of progress, and `ask(text)`
+    shows a request to the operator and returns when it is met. A stop raises `Interrupted` and leaves a resumable file.
+    """
+    return calibrate_in(
+        Session(control, listener, ask), load_recipe(Path(recipe)), Path(output), overwrite, stage, camera
+    )
+
+
+def resume(
+    path: PathLike,
+    *,
+    remeasure: Sequence[int] = (),
+    measure_steps: bool = False,
+    all_voxels: bool = False,
+    ports: Sequence[str] = (),
+    trust_drivers: bool = False,
+    stage: Stage | None = None,
+    camera: Camera | None = None,
+    control: Control | None = None,
+    listener: Listener | None = None,
+) -> Verdict:
+    """Finish the calibration in `path`. The options are those of `lfcalib resume` and of `calibrate`."""
+    changes = Changes(tuple(remeasure), measure_steps, all_voxels, tuple(ports), trust_drivers)
+    return resume_in(Session(control, listener), Path(path), changes, stage, camera)
+
+
+def calibrate_in(
+    session: Session,
+    loaded: LoadedRecipe,
+    output: Path,
+    overwrite: bool,
+    stage: Stage | None = None,
+    camera: Camera | None = None,
+) -> Verdict:
+    if output.suffix.lower() not in (".h5", ".hdf5"):
+        raise InputError(
+            f"A calibration is HDF5, so {output.name} should end in .h5. `lfcalib convert` makes other formats."
+        )
+    require_writable(output, overwrite=True)
+    with sole_writer(output):
+        _require_free(output, overwrite)
+        with session.devices(loaded, stage, camera) as rig:
+            imaging, info = session.prepare_imaging(rig, output), rig.camera_info
+            devices = {
+                "stage": rig.stage_info.identity,
+                "stage_resolution_mm": rig.stage_info.resolution_mm,
+                "camera": info.identity,
+                "camera_details": info.details,
+                "saturation_counts": info.saturation_counts,
+            }
+            header = Header(
+                to_toml(loaded.recipe, defaults=True), loaded.folder, loaded.recipe.depths.z_mm, imaging, devices
+            )
+            # The window's size is not known yet, but with this a run stopped during its set-up can be resumed too.
+            # A file that is to be overwritten stays until the set-up has succeeded.
+            is_new = not output.exists()
+            if is_new:
+                create_calibration(output, header, (1, 1), [], [])
+            try:
+                return session.set_up_and_scan(rig, header, output)
+            except (InputError, QualityError):
+                # The recipe has to change, and an empty file would only stand in the next run's way.
+                if is_new and not load(output).state.any():
+                    output.unlink()
+                raise
+
+
+def _require_free(output: Path, overwrite: bool) -> None:
+    try:
+        require_writable(output, overwrite)
+    except InputError as error:
+        raise InputError(f"{error} `lfcalib resume` finishes an interrupted run.") from None

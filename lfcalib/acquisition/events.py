@@ -1,0 +1,105 @@
+"""What the engine announces, always after it has stored it.
+
+Listeners run on the engine's threads and should only take note. A view reads the newest state on its own timer.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lfcalib.arrays.backprojection import slice_sources
+from lfcalib.devices.protocols import Region
+from lfcalib.files.psf import MISSING
+from lfcalib.geometry.lens_grid import LensGrid
+from lfcalib.geometry.rectification import Rectification
+from lfcalib.quality.verdict import DepthVerdict
+
+
+@dataclass
+class LiveDepth:
+    """The depth being scanned, in memory. The engine keeps writing to it."""
+
+    index: int
+    z_mm: float
+    windows: np.ndarray  # (nx, ny, ns, nt)
+    state: np.ndarray
+    aperture: np.ndarray  # the sum of the measured windows
+    last_voxel: tuple[int, int] | None = None
+
+    def backprojection_slice(self, x: int, y: int) -> np.ndarray:
+        """H′[:, :, x, y], with NaN where the voxel is not yet recorded."""
+        nx, ny, ns, nt = self.windows.shape
+        s, t, xs, ys = slice_sources((ns, nt, nx, ny), x, y)
+        return np.where(self.state[xs, ys] != MISSING, self.windows[xs, ys, s, t], np.nan)
+
+
+@dataclass(frozen=True)
+class Activity:
+    text: str
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning or a fault that was overcome. It is in the file's log too."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class GridKnown:
+    grid: LensGrid | None
+    rectification: Rectification
+
+
+@dataclass(frozen=True)
+class FrameTaken:
+    frame: np.ndarray
+    region: Region
+    window: Region | None
+
+
+@dataclass(frozen=True)
+class StepsChecked:
+    depth: int
+    step_error_percent: list[float | None]
+    problem: str | None
+
+
+@dataclass(frozen=True)
+class DepthStarted:
+    live: LiveDepth
+    done: int
+    total: int
+
+
+@dataclass(frozen=True)
+class VoxelRecorded:
+    """`done` of `total` voxels are behind the run; one that is interpolated counts when its depth ends."""
+
+    depth: int
+    voxel: tuple[int, int]
+    done: int
+    total: int
+
+
+@dataclass(frozen=True)
+class DepthFinished:
+    verdict: DepthVerdict
+
+
+Listener = Callable[[object], object]
+
+
+def guarded(listener: Listener | None) -> Listener:
+    """A listener's fault must not cost a night's scan."""
+
+    def announce(event: object) -> None:
+        try:
+            if listener is not None:
+                listener(event)
+        except Exception as error:
+            warnings.warn(f"A listener failed, and the run goes on: {error!r}", stacklevel=1)
+
+    return announce

@@ -1,0 +1,150 @@
+"""Picking a run up again from its file alone."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from lfcalib.acquisition.depth_loop import AGAIN, AGAIN_WITH_MEASURED_STEP, stored_verdict
+from lfcalib.acquisition.events import DepthFinished
+from lfcalib.acquisition.rig import Rig
+from lfcalib.acquisition.session import Session
+from lfcalib.devices.protocols import Camera, Stage
+from lfcalib.devices.registry import KINDS, code_named_by
+from lfcalib.errors import InputError
+from lfcalib.files.calibration_layout import NO_DEPTH, Header
+from lfcalib.files.calibration_reader import Imaging, read_imaging, recipe_text
+from lfcalib.files.calibration_writer import CalibrationFile, sole_writer
+from lfcalib.files.lazy import open_hdf5
+from lfcalib.files.loading import load
+from lfcalib.files.psf import INTERPOLATED
+from lfcalib.quality.verdict import Verdict
+from lfcalib.recipe.reading import LoadedRecipe, parse_toml, validate
+
+_DEVICE_ATTRIBUTES = ("stage", "stage_resolution_mm", "camera", "camera_details", "saturation_counts")
+
+
+class UntrustedDrivers(InputError):
+    def __init__(self, path: Path, code: list[str]) -> None:
+        self.code = code
+        super().__init__(
+            f"The recipe in {path} would load code: {'; '.join(code)}. If the file is yours, pass --trust-drivers."
+        )
+
+
+@dataclass(frozen=True)
+class Changes:
+    remeasure: tuple[int, ...] = ()
+    measure_steps: bool = False
+    all_voxels: bool = False
+    ports: tuple[str, ...] = ()
+    trust_drivers: bool = False
+
+
+def stored_recipe(path: Path, ports: tuple[str, ...] = ()) -> LoadedRecipe:
+    load(path)
+    if h5py.is_hdf5(path):
+        with open_hdf5(path) as file:
+            if "spare" in file and "recipe" in file:
+                source = f"The recipe in {path}"
+                tables = parse_toml(recipe_text(file), source)
+                _rename_ports(tables.get("stage", {}), ports)
+                return validate(tables, Path(file["recipe"].attrs["folder"]), source)
+    raise InputError(f"{path} was not written by `lfcalib run`, so there is no run to resume.")
+
+
+def resume_in(
+    session: Session, path: Path, changes: Changes, stage: Stage | None = None, camera: Camera | None = None
+) -> Verdict:
+    loaded, imaging = stored_recipe(path, changes.ports), read_imaging(path)
+    assert imaging is not None
+    with sole_writer(path):
+        with session.writing_to(path) as file:
+            _require_possible(file, changes)
+            held, is_complete = file.read("spare/holds", 0)
+            if is_complete:
+                file.adopt_spare(int(held))
+            if not _has_work(file, changes):
+                verdict = Verdict([stored_verdict(file, z) for z in range(file.depths)])
+                for depth in verdict.depths:
+                    session.announce(DepthFinished(depth))
+                return verdict
+            attributes = file.attributes
+        built = [
+            kind for kind, given in zip(KINDS, (stage, camera), strict=True) if given is None and session.rig is None
+        ]
+        if not changes.trust_drivers and (
+            code := [item for kind in built for item in code_named_by(loaded.recipe, kind)]
+        ):
+            raise UntrustedDrivers(path, code)
+
+        with session.devices(loaded, stage, camera) as rig:
+            _require_same_devices(rig, attributes, imaging)
+            rig.learn_whether_frames_repeat()
+            if not attributes["is_set_up"]:
+                with open_hdf5(path) as old:
+                    text = recipe_text(old)
+                devices = {key: attributes[key] for key in _DEVICE_ATTRIBUTES}
+                return session.set_up_and_scan(
+                    rig, Header(text, loaded.folder, loaded.recipe.depths.z_mm, imaging, devices), path
+                )
+            with session.writing_to(path) as file:
+                _request(file, changes)
+                return session.scan(session.observer(rig, imaging), file, is_resumed=True)
+
+
+def _rename_ports(stage: dict[str, Any], ports: tuple[str, ...]) -> None:
+    known = stage.get("port", [])
+    names = [known] if isinstance(known, str) else list(known)
+    renamed = {}
+    for port in ports:
+        old, _, new = port.rpartition("=")
+        if not old and len(set(names)) == 1:
+            old = names[0]
+        if old not in names or not re.search(r"\S", new):
+            advice = f"Its ports are {', '.join(names)}; write --port OLD=NEW." if names else "Its stage has no port."
+            raise InputError(f"--port {port} does not fit this run. {advice}")
+        renamed[old] = new
+    if renamed:
+        stage["port"] = renamed[known] if isinstance(known, str) else [renamed.get(name, name) for name in names]
+
+
+def _require_possible(file: CalibrationFile, changes: Changes) -> None:
+    for z in changes.remeasure:
+        if not 0 <= z < file.depths:
+            raise InputError(f"There is no depth {z} to measure again: {file.path} has depths 0 to {file.depths - 1}.")
+    if changes.measure_steps and not changes.remeasure:
+        raise InputError("--measure-steps goes with --remeasure: a depth cannot change its step half-way.")
+
+
+def _has_work(file: CalibrationFile, changes: Changes) -> bool:
+    is_wanted = changes.remeasure or (changes.all_voxels and (file.read("state") == INTERPOLATED).any())
+    return bool(is_wanted or file.read("depths/redo").any() or not file.read("depths/finished").all())
+
+
+def _request(file: CalibrationFile, changes: Changes) -> None:
+    """The wishes go into the file, so that they outlive another interruption."""
+    for z in changes.remeasure:
+        if file.read("spare/holds", 0)[0] == z:
+            file.flag("spare/holds", 0, values=(NO_DEPTH, 0))
+        file.flag("depths/redo", z, values=AGAIN_WITH_MEASURED_STEP if changes.measure_steps else AGAIN)
+    for z in range(file.depths) if changes.all_voxels else ():
+        if not np.all(file.read("state", z) == 1):
+            file.slot(z).note(every_voxel=True, interpolation=None)
+            file.flag("depths/finished", z, values=0)
+
+
+def _require_same_devices(rig: Rig, attributes: dict[str, Any], imaging: Imaging) -> None:
+    info = rig.camera_info
+    for what, was, now in (
+        ("stage", attributes["stage"], rig.stage_info.identity),
+        ("camera", attributes["camera"], info.identity),
+        ("sensor's size", imaging.sensor_px, tuple(info.sensor_px)),
+        ("camera's range", attributes["saturation_counts"], info.saturation_counts),
+        ("camera's set-up", attributes["camera_details"], info.details),
+    ):
+        if was != now:
+            raise InputError(f"This is not the rig that began the run: the {what} was {was}, and is now {now}.")

@@ -1,0 +1,134 @@
+"""One sitting at the rig: the devices, the file and its log, opened and released together."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from lfcalib.acquisition.control import Control
+from lfcalib.acquisition.depth_loop import DepthLoop
+from lfcalib.acquisition.events import Activity, GridKnown, Listener, Notice, guarded
+from lfcalib.acquisition.imaging import Ask, arrange, dark_from_image, require_operator, take_dark, take_white
+from lfcalib.acquisition.observer import Observer
+from lfcalib.acquisition.rig import Rig
+from lfcalib.acquisition.survey import survey
+from lfcalib.devices.protocols import Camera, Stage
+from lfcalib.devices.registry import build_devices
+from lfcalib.errors import DiskError, LfcalibError
+from lfcalib.files.calibration_layout import Header, create_calibration
+from lfcalib.files.calibration_reader import Imaging
+from lfcalib.files.calibration_writer import CalibrationFile, log_line
+from lfcalib.geometry.dark import DarkFrame
+from lfcalib.geometry.lens_grid import LensGrid
+from lfcalib.geometry.raytrix import UNVERIFIED
+from lfcalib.plan.preflight import preflight, read_given_files, rectification_for
+from lfcalib.quality.verdict import Verdict
+from lfcalib.recipe.reading import LoadedRecipe
+
+
+class Session:
+    """The window lends its open `rig`, and a `grid` and `dark` frame that it has taken; none is then taken again."""
+
+    def __init__(self, control: Control | None, listener: Listener | None, ask: Ask | None = None) -> None:
+        self.control, self.announce, self._ask = control or Control(), guarded(listener), ask
+        self.rig: Rig | None = None
+        self.grid: LensGrid | None = None
+        self.dark: DarkFrame | None = None
+        self.file: CalibrationFile | None = None
+        self._unwritten: list[bytes] = []
+
+    def notice(self, text: str) -> None:
+        self.log(text)
+        self.announce(Notice(text))
+
+    def log(self, text: str) -> None:
+        if self.file is None:
+            self._unwritten.append(log_line(text))
+        else:
+            # A failing disk is reported by the write that matters.
+            with suppress(DiskError, ValueError):
+                self.file.log(log_line(text))
+
+    @contextmanager
+    def devices(self, loaded: LoadedRecipe, stage: Stage | None = None, camera: Camera | None = None) -> Iterator[Rig]:
+        rig = self.rig or Rig(*build_devices(loaded, stage, camera), loaded.recipe)
+        rig.use(loaded.recipe, self.control, self.notice)
+        try:
+            if self.rig is None:
+                self.announce(Activity("Opening the stage and the camera"))
+                rig.open()
+            for warning in rig.stage_info.warnings:
+                self.notice(warning)
+            yield rig
+        finally:
+            if self.rig is None:
+                rig.close()
+
+    @contextmanager
+    def writing_to(self, path: Path) -> Iterator[CalibrationFile]:
+        self.file = file = CalibrationFile(path)
+        try:
+            while self._unwritten:
+                file.log(self._unwritten.pop(0))
+            yield file
+        except (LfcalibError, KeyboardInterrupt) as error:
+            self.log(f"The run ended early: {str(error) or 'Ctrl-C'}")
+            raise
+        finally:
+            self.file = None
+            file.close()
+
+    def prepare_imaging(self, rig: Rig, output: Path | None) -> Imaging:
+        """The lens grid and the dark frame, and every check that they make possible. The stage does not move."""
+        recipe, sensor_px = rig.recipe, rig.camera_info.sensor_px
+        given = read_given_files(recipe, sensor_px)
+        if recipe.cell.raytrix_xml is not None:
+            self.notice(UNVERIFIED)
+        grid = given.grid or self.grid
+        rectification = rectification_for(recipe, grid, sensor_px)
+        dark = self.dark if given.dark_image is None else dark_from_image(rig, given.dark_image)
+        if not recipe.dark.subtract:
+            dark = DarkFrame.none(sensor_px)
+        preflight(recipe, rectification, sensor_px, rig.travel, rig.stage_info.resolution_mm, output)
+        needed = [scene for scene, known in (("white", rectification), ("dark", dark)) if known is None]
+        for scene in needed:
+            require_operator(rig, self._ask, scene)
+
+        rig.learn_whether_frames_repeat()
+        if rectification is None:
+            self.announce(Activity("Taking the white frame"))
+            arrange(rig, self._ask, "white")
+            grid = take_white(rig)[1]
+            rectification = rectification_for(recipe, grid, sensor_px)
+            preflight(recipe, rectification, sensor_px, rig.travel, rig.stage_info.resolution_mm, output)
+        if dark is None:
+            self.announce(Activity("Taking the dark frame"))
+            arrange(rig, self._ask, "dark")
+            dark = take_dark(rig)
+        if needed:
+            arrange(rig, self._ask, "point")
+        assert rectification is not None
+        return Imaging(sensor_px, grid, rectification, dark)
+
+    def observer(self, rig: Rig, imaging: Imaging) -> Observer:
+        """From here on the stage moves."""
+        self.announce(GridKnown(imaging.grid, imaging.rectification))
+        if rig.recipe.motion.home:
+            self.announce(Activity("Homing the stage"))
+            rig.home()
+        return Observer(rig, imaging, self.announce)
+
+    def set_up_and_scan(self, rig: Rig, header: Header, path: Path) -> Verdict:
+        observer = self.observer(rig, header.imaging)
+        window, setups = survey(observer, self.notice)
+        self.announce(Activity(f"Laying out {path.name}"))
+        create_calibration(path, header, window, [setup.datasets() for setup in setups], self._unwritten)
+        self._unwritten = []
+        with self.writing_to(path) as file:
+            return self.scan(observer, file, is_resumed=False)
+
+    def scan(self, observer: Observer, file: CalibrationFile, is_resumed: bool) -> Verdict:
+        observer.reference_exposure_s = float(file.attributes["reference_exposure_s"])
+        self.log(f"{'Resumed' if is_resumed else 'Started'} with {observer.rig.stage_info.identity}.")
+        verdict = DepthLoop(observer, file, is_resumed).run()
+        self.log(verdict.summary)
+        return verdict

@@ -1,0 +1,156 @@
+"""Setting up every depth before the first voxel, so that whatever is wrong shows while the user is still there."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lfcalib import limits
+from lfcalib.acquisition.closure import Closure, closure_test
+from lfcalib.acquisition.depth_setup import DepthSetup
+from lfcalib.acquisition.events import Activity, StepsChecked
+from lfcalib.acquisition.finding import Finder, Sighting, SourceNotSeen
+from lfcalib.acquisition.observer import Observer
+from lfcalib.acquisition.reference import Matcher
+from lfcalib.errors import InputError, QualityError
+from lfcalib.geometry.steps import DepthGeometry
+from lfcalib.plan.preflight import fixed_geometry, require_path_within, require_resolvable, scan_region
+from lfcalib.quality.verdict import depth_title
+from lfcalib.recipe.schema import at_depth
+
+_FIRST_EXPOSURE_S = 0.01
+
+
+@dataclass(frozen=True)
+class Measured:
+    geometry: DepthGeometry
+    measured_step_mm: np.ndarray
+    exposure_s: float
+    window_px: int
+    findings: dict[str, Any]
+
+
+def survey(observer: Observer, notice: Callable[[str], None]) -> tuple[tuple[int, int], list[DepthSetup]]:
+    """The window and each depth's set-up."""
+    rig, recipe = observer.rig, observer.rig.recipe
+    depths = measure_depths(observer, notice)
+    side = max(depth.window_px for depth in depths)
+    window = recipe.window.size_px or (side, side)
+    limits.require_psf_size((*window, *observer.rectification.cell, len(depths)), "This calibration")
+    region = scan_region(observer.rectification, window, rig.camera_info.sensor_px)
+
+    # The references tie the depths to one brightness, so they are taken in quick succession.
+    observer.announce(Activity("Taking each depth's reference pattern"))
+    observer.reference_exposure_s = depths[0].exposure_s
+    setups = []
+    for depth in depths:
+        true = replace(depth.geometry, step_mm=depth.measured_step_mm)
+        reference = Matcher(observer, true, window, depth.exposure_s, recipe.exposure.average, region).take()
+        if reference.noise > 0.9 or reference.pattern.max() <= 0:
+            raise SourceNotSeen(
+                f"At z = {true.z_mm:g} mm the window shows no pattern. Is the source on, and are depths.origin_mm and "
+                "exposure.time_s right?"
+            )
+        is_fixed = recipe.depths.matrices_mm is not None
+        setups.append(
+            DepthSetup(depth.geometry, depth.measured_step_mm, is_fixed, depth.exposure_s, reference, depth.findings)
+        )
+    return window, setups
+
+
+def measure_depths(observer: Observer, notice: Callable[[str], None]) -> list[Measured]:
+    rig, recipe = observer.rig, observer.rig.recipe
+    start_mm = np.array(recipe.depths.start_mm or rig.position_mm()[:2])
+    depths: list[Measured] = []
+    for z, z_mm in enumerate(recipe.depths.z_mm):
+        observer.announce(Activity(f"{depth_title(z, z_mm)}: measuring steps, origin and exposure"))
+        depths.append(_measure_depth(observer, z, depths[-1] if depths else None, start_mm, notice))
+        require_path_within(depths[-1].geometry, observer.rectification.cell, rig.travel, recipe.motion.backlash_mm)
+        if (warning := require_resolvable(depths[-1].geometry.step_mm, rig.stage_info.resolution_mm)) and z == 0:
+            notice(warning)
+    return depths
+
+
+def judge_closure(observer: Observer, z: int, closure: Closure, used_mm: np.ndarray) -> dict[str, Any]:
+    """Announce the result, and stop the run if the recipe says so."""
+    recipe = observer.rig.recipe
+    findings = closure.judge(used_mm, observer.rectification.cell)
+    problem = findings["problem"] if findings["worst_voxels"] > recipe.checks.tolerance_voxels else None
+    observer.announce(StepsChecked(z, findings["step_error_percent"], problem))
+    if problem and recipe.checks.closure == "stop":
+        raise QualityError(
+            f"{depth_title(z, recipe.depths.z_mm[z])} failed the closure test: {problem}. Or leave the step out of the "
+            'recipe, to have it measured. checks.closure = "warn" scans anyway.'
+        )
+    return findings
+
+
+def _measure_depth(
+    observer: Observer, z: int, before: Measured | None, start_mm: np.ndarray, notice: Callable[[str], None]
+) -> Measured:
+    recipe = observer.rig.recipe
+    z_mm, fixed_s = recipe.depths.z_mm[z], at_depth(recipe.exposure.time_s, z)
+    fixed_origin, fixed_step = (
+        None if value is None else np.array(value)
+        for value in (at_depth(recipe.depths.origin_mm, z), at_depth(recipe.depths.matrices_mm, z))
+    )
+    given = fixed_geometry(recipe, z)
+    if given and fixed_s and recipe.window.size_px and recipe.checks.closure == "off":
+        return Measured(given, given.step_mm, fixed_s, 0, {})
+
+    first_s = min(_FIRST_EXPOSURE_S, recipe.exposure.longest_s) if before is None else before.exposure_s
+    finder = Finder(observer, z_mm, fixed_s or first_s, fixed_s is not None)
+    approach = (1, 1) if before is None else before.geometry.approach
+    look_at = fixed_origin if fixed_origin is not None else start_mm if before is None else before.geometry.origin_mm
+    seen = finder.first_look(look_at, approach)
+    hint = fixed_step if before is None else before.measured_step_mm
+    geometry, frames = _rough_geometry(observer, finder, seen, z_mm, hint, approach)
+
+    findings: dict[str, Any] = {}
+    if fixed_step is None or recipe.checks.closure != "off":
+        require_resolvable(geometry.step_mm, observer.rig.stage_info.resolution_mm)
+        side = 2 * math.ceil(finder.reach_px) + 1
+        closure = closure_test(Matcher(observer, geometry, (side, side), finder.exposure_s))
+        closure = replace(closure, frames=closure.frames + frames)
+        geometry = replace(geometry, step_mm=closure.step_mm)
+        findings["closure"] = judge_closure(
+            observer, z, closure, geometry.step_mm if fixed_step is None else fixed_step
+        )
+        if not all(closure.is_tested):
+            notice(
+                f"{depth_title(z, z_mm)}: the closure test cannot tell (too little light or room, or a pattern that "
+                f"jumps){', so the step rests on the centroid alone' if fixed_step is None else ''}."
+            )
+    step_mm = geometry.step_mm if fixed_step is None else fixed_step
+    approach = replace(geometry, step_mm=step_mm).approaching_along_lines().approach
+    geometry = finder.survey_cell(replace(geometry, approach=approach))
+    origin_mm = geometry.origin_mm if fixed_origin is None else fixed_origin
+    off_centre = np.linalg.solve(geometry.step_mm, origin_mm - geometry.origin_mm)
+    findings["origin_off_voxels"] = off_centre.round(3).tolist()
+    half = math.ceil(finder.reach_px + np.abs(off_centre).max() + 0.1 * observer.rectification.pitch + 1.5)
+    return Measured(
+        DepthGeometry(z_mm, origin_mm, step_mm, approach), geometry.step_mm, finder.exposure_s, 2 * half + 1, findings
+    )
+
+
+def _rough_geometry(
+    observer: Observer, finder: Finder, seen: Sighting, z_mm: float, hint: np.ndarray | None, approach: tuple[int, int]
+) -> tuple[DepthGeometry, int]:
+    """Good enough for the closure test, and the frames of the last fit. A hint that leads astray is dropped."""
+    for step_mm in (hint, None)[hint is None :]:
+        guess = finder.probe_steps(seen, approach) if step_mm is None else step_mm
+        geometry = finder.centre(DepthGeometry(z_mm, seen.lateral_mm, guess, approach), seen)
+        for _ in range(3):
+            first_frame = observer.frames
+            if geometry is None or (fitted := finder.fit_long_moves(geometry)) is None:
+                break
+            change = np.abs(np.linalg.solve(fitted.step_mm, geometry.step_mm) - np.eye(2)).max()
+            if change < 0.3:
+                return fitted, observer.frames - first_frame
+            geometry = fitted
+    raise InputError(
+        f"At z = {z_mm:g} mm the pattern could not be brought to the calibrated cell and moved around it. The cell, near "
+        "the sensor's centre, must lie within the stage's limits, and the whole pattern must fit on the sensor."
+    )

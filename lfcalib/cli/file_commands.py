@@ -1,0 +1,173 @@
+"""Commands that need no rig."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lfcalib.cli.options import AsJson, Overwrite, PsfArgument, Report
+from lfcalib.errors import InputError
+
+
+def check(
+    psf: PsfArgument,
+    as_json: AsJson = False,
+    report: Report = None,
+    tolerance: Annotated[
+        float | None,
+        typer.Option(metavar="VOXELS", help="How far a step error may add up across the cell. Default: 0.25."),
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Judge a PSF, ours or anyone's: step error, missing voxels, saturation, weak signal, cut-off light."""
+    from lfcalib.cli import terminal
+    from lfcalib.files.access import require_writable
+    from lfcalib.files.loading import load
+    from lfcalib.quality.verdict import Verdict, judge_depths
+
+    if report is not None:
+        require_writable(report, overwrite, psf)
+    loaded, verdict = load(psf), Verdict([])
+    with terminal.progress_bar("Checking") as progress:
+        for depth in judge_depths(loaded, tolerance):
+            verdict.depths.append(depth)
+            progress(len(verdict.depths), loaded.H.shape[4])
+    if as_json:
+        typer.echo(json.dumps(verdict.to_json()))
+    else:
+        for depth in verdict.depths:
+            terminal.show_depth(depth)
+        terminal.say(verdict.summary)
+    if report is not None:
+        terminal.write_report(loaded, verdict, report)
+    raise typer.Exit(0 if verdict.ok else 1)
+
+
+def convert(
+    psf: PsfArgument,
+    output: Annotated[
+        Path, typer.Argument(metavar="OUT", help="Its suffix names the format: .h5, .mat, .npz or .npy.")
+    ],
+    edges: Annotated[
+        str, typer.Option(help="periodic: the exact adjoint. paper: as the published codes.")
+    ] = "periodic",
+    overwrite: Overwrite = False,
+) -> None:
+    """Write H and H′ in another format."""
+    from lfcalib.cli import terminal
+    from lfcalib.export.convert import convert as convert_psf
+    from lfcalib.files.loading import load
+
+    with terminal.progress_bar("Converting") as progress:
+        convert_psf(load(psf), output, edges, overwrite, progress)
+    terminal.say(f"Wrote {output}.")
+
+
+def grid(
+    image: Annotated[
+        Path, typer.Argument(metavar="WHITE_IMAGE", help="TIFF, PNG or BMP; or a Raytrix calibration XML.")
+    ],
+    as_json: AsJson = False,
+    picture: Annotated[Path | None, typer.Option(metavar="OUT.png", help="Save a picture of the fit.")] = None,
+    sensor: Annotated[
+        str, typer.Option(metavar="ROWS,COLUMNS", help="The sensor's size, which an XML lacks.")
+    ] = "4384,6576",
+    overwrite: Overwrite = False,
+) -> None:
+    """Find the lens grid: layout, pitch, rotation and origin."""
+    from lfcalib.cli import terminal
+    from lfcalib.files.access import require_writable, whole_or_nothing
+    from lfcalib.files.images import read_image
+    from lfcalib.geometry.grid_fit import fit_lens_grid
+    from lfcalib.geometry.raytrix import UNVERIFIED, read_raytrix_grid
+    from lfcalib.geometry.rectification import Rectification
+
+    if picture is not None:
+        require_writable(picture, overwrite, image)
+        if image.suffix.lower() == ".xml" or picture.suffix.lower() not in (".png", ".jpg", ".pdf", ".svg"):
+            raise InputError(
+                "--picture needs a white image to draw on, and a name that ends in .png, .jpg, .pdf or .svg."
+            )
+    if image.suffix.lower() == ".xml":
+        rows, columns = _whole_numbers(sensor, "--sensor", "ROWS,COLUMNS")
+        found = read_raytrix_grid(image, (rows, columns))
+        terminal.warn(f"The origin assumes a sensor of {rows} × {columns} pixels (--sensor). {UNVERIFIED}")
+    else:
+        white = read_image(image)
+        found = fit_lens_grid(white, str(image))
+    if picture is not None:
+        from lfcalib.quality.figures import grid_figure
+
+        with whole_or_nothing(picture) as partial:
+            grid_figure(white, found).savefig(partial, format=picture.suffix[1:].lower(), dpi=110)
+    if as_json:
+        typer.echo(json.dumps(found.to_json()))
+        return
+    kinds = {1: "Cell", 3: "Cell with three lens types"} if found.layout == "hexagonal" else {1: "Cell"}
+    terminal.show_rows(
+        {
+            "Layout": found.layout,
+            "Pitch": f"{found.pitch_px:.4f} px",
+            "Rotation": f"{found.rotation_deg:+.4f}°",
+            "Origin": "row {:.2f}, column {:.2f}".format(*found.origin_px),
+            **{
+                label: "{} × {} px".format(*Rectification.from_grid(found, types).cell)
+                for types, label in kinds.items()
+            },
+        }
+    )
+
+
+def reconstruct(
+    psf: PsfArgument,
+    image: Annotated[Path, typer.Argument(metavar="IMAGE", help="A raw frame of the calibrated camera.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="VOLUME.tif", help="The ImageJ stack to write.")],
+    iterations: Annotated[int, typer.Option(min=1, max=10_000, help="Richardson–Lucy iterations.")] = 8,
+    region: Annotated[
+        str | None, typer.Option(metavar="TOP,LEFT,HEIGHT,WIDTH", help="Only these sensor pixels.")
+    ] = None,
+    exposure: Annotated[
+        float | None, typer.Option(metavar="SECONDS", min=0, help="The image's exposure, to scale the dark frame.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Deconvolve a raw image into a volume."""
+    from lfcalib.cli import terminal
+    from lfcalib.devices.protocols import Region
+    from lfcalib.files.loading import load
+    from lfcalib.reconstruction.volume import Job
+    from lfcalib.reconstruction.volume import reconstruct as deconvolve
+
+    part = None if region is None else Region(*_whole_numbers(region, "--region", "TOP,LEFT,HEIGHT,WIDTH"))
+    job = Job(image, output, iterations, part, exposure, overwrite)
+    with terminal.progress_bar("Deconvolving") as progress:
+        deconvolve(load(psf), job, progress)
+    terminal.say(f"Wrote {output} and {job.picture}.")
+
+
+def init(
+    output: Annotated[Path, typer.Argument(metavar="[FILE]", help="The recipe to write.")] = Path("recipe.toml"),
+    source: Annotated[
+        str | None, typer.Option("--from", metavar="RECIPE", help="Copy a bundled recipe, such as r29-zaber.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a commented recipe to start from."""
+    from lfcalib.files.access import require_writable, whole_or_nothing
+    from lfcalib.recipe.reading import find_recipe
+    from lfcalib.recipe.text import read_text
+    from lfcalib.recipe.writing import template
+
+    require_writable(output, overwrite)
+    text = template() if source is None else read_text(find_recipe(source))
+    with whole_or_nothing(output) as partial:
+        partial.write_text(text, encoding="utf-8")
+    typer.echo(f"Wrote {output}. Edit it, then try: lfcalib run {output} --dry-run")
+
+
+def _whole_numbers(text: str, option: str, form: str) -> list[int]:
+    parts = [part.strip() for part in text.split(",")]
+    if len(parts) != len(form.split(",")) or not all(part.isdecimal() for part in parts):
+        raise InputError(f"{option} takes {form} in whole pixels, not {text!r}.")
+    return [int(part) for part in parts]

@@ -1,0 +1,100 @@
+"""Following a run in the terminal."""
+
+import signal
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import typer
+from rich.progress import Progress
+
+from lfcalib.acquisition import events
+from lfcalib.acquisition.control import Control
+from lfcalib.acquisition.session import Session
+from lfcalib.cli import terminal
+from lfcalib.errors import DeviceError, DiskError, InputError, Interrupted
+from lfcalib.files.access import require_writable
+from lfcalib.files.loading import load
+from lfcalib.plan.estimate import duration_text
+from lfcalib.quality.verdict import Verdict, check, step_error_text
+
+_LOG_EVERY_S = 30.0
+
+
+class _Listener:
+    def __init__(self, progress: Progress) -> None:
+        self._progress, self._task = progress, progress.task_ids[0]
+        self._is_counting, self._logged_at = False, time.monotonic()
+        self._said: set[int] = set()
+
+    def __call__(self, event: object) -> None:
+        match event:
+            case events.Activity(text):
+                self._progress.update(self._task, description=text)
+            case events.Notice(text):
+                terminal.warn(text)
+            case events.GridKnown(grid, rectification):
+                terminal.say(
+                    f"Cell {rectification.cell[0]} × {rectification.cell[1]}"
+                    + (f"; lens grid {grid.describe()}" if grid else "")
+                )
+            case events.StepsChecked(depth, percent, problem) if problem and depth not in self._said:
+                self._said.add(depth)
+                terminal.warn(f"Depth {depth}: the closure test finds a step error of {step_error_text(percent)}.")
+            case events.DepthStarted(_, done, total) if not self._is_counting:
+                # Voxels from before a resume must not count towards the speed.
+                self._progress.reset(self._task, total=total, completed=done)
+                self._is_counting = True
+            case events.VoxelRecorded(_, _, done, total):
+                self._progress.update(self._task, completed=done)
+                self._log_if_unseen(done, total)
+            case events.DepthFinished(verdict):
+                terminal.show_depth(verdict)
+
+    def _log_if_unseen(self, done: int, total: int) -> None:
+        """Into a file or a pipe, where no bar is drawn."""
+        if self._progress.disable and time.monotonic() - self._logged_at > _LOG_EVERY_S:
+            self._logged_at = time.monotonic()
+            left = duration_text(self._progress.tasks[0].time_remaining or 0)
+            terminal.aside(f"{done:,} of {total:,} voxels, {left} left")
+
+
+def follow(work: Callable[[Session], Verdict], path: Path, report: Path | None, overwrite: bool) -> None:
+    if report is not None:
+        require_writable(report, overwrite, path)
+        if report.absolute() == path.absolute():
+            raise InputError(f"The report needs a name of its own, not {path}.")
+    control = Control()
+    try:
+        with _on_signals(lambda *_: control.stop()), terminal.bar("Starting") as progress:
+            verdict = work(Session(control, _Listener(progress), _ask))
+    except (Interrupted, DeviceError, DiskError) as error:
+        with suppress(InputError):
+            if load(path).has_work_left:
+                error.add_note(f'What was recorded is safe. To go on: lfcalib resume "{path}"')
+        raise
+    terminal.say(f"{verdict.summary} The calibration is in {path}.")
+    if report is not None:
+        terminal.write_report(load(path), check(path), report)
+    raise typer.Exit(0 if verdict.ok else 1)
+
+
+def _ask(request: str) -> None:
+    with _on_signals(signal.default_int_handler):
+        if terminal.read_answer(f"{request} Then press Enter.") is None:
+            raise InputError(
+                "The white and dark frames need someone at the rig, and there is no input to read. "
+                "Give them as files: cell.white_image and dark.image."
+            )
+
+
+@contextmanager
+def _on_signals(handler: Callable[..., Any]) -> Iterator[None]:
+    before = {number: signal.signal(number, handler) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, old in before.items():
+            signal.signal(number, old)

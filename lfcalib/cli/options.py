@@ -1,0 +1,11 @@
+"""Arguments that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+PsfArgument = Annotated[Path, typer.Argument(metavar="PSF", help="A .h5, .mat, .npz or .npy file.", show_default=False)]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace output files that exist.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]
+Report = Annotated[Path | None, typer.Option(metavar="OUT.html", help="Also write a page with pictures and numbers.")]

@@ -1,0 +1,113 @@
+"""Commands that work a rig."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lfcalib.cli.options import AsJson, Overwrite, Report
+from lfcalib.errors import InputError
+
+_RECIPE_HELP = "A TOML file, or a bundled name such as demo."
+Output = Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", help="The .h5 calibration to write.")]
+
+
+def run(
+    recipe: Annotated[str, typer.Argument(metavar="RECIPE", help=_RECIPE_HELP, show_default=False)],
+    output: Output = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Print frames, travel, time and disk. Opens no device.")
+    ] = False,
+    report: Report = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Acquire H, computing and checking H′ as it goes."""
+    from lfcalib.cli import terminal
+    from lfcalib.recipe.reading import load_recipe
+
+    loaded = load_recipe(recipe)
+    if dry_run:
+        from lfcalib.plan.preflight import dry_run as plan
+
+        estimate, unchecked = plan(loaded, output)
+        terminal.show_rows(estimate.rows())
+        terminal.say("Nothing stands in the way so far." + (" Checked only once the run starts:" if unchecked else ""))
+        for point in unchecked:
+            terminal.say(f"  - {point}")
+        return
+    if output is None:
+        raise InputError("Name the file to write: -o FILE.h5.")
+    from lfcalib.acquisition.engine import calibrate_in
+    from lfcalib.cli.live import follow
+
+    follow(lambda session: calibrate_in(session, loaded, output, overwrite), output, report, overwrite)
+
+
+def resume(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The calibration to finish.", show_default=False)],
+    remeasure: Annotated[
+        list[int] | None, typer.Option(metavar="DEPTH", help="Measure this depth (from 0) again. May be repeated.")
+    ] = None,
+    measure_steps: Annotated[
+        bool, typer.Option("--measure-steps", help="With --remeasure: drop a fixed step.")
+    ] = False,
+    all_voxels: Annotated[
+        bool, typer.Option("--all-voxels", help="Measure the voxels that were interpolated.")
+    ] = False,
+    port: Annotated[
+        list[str] | None, typer.Option(metavar="[OLD=]NEW", help="The stage's port has a new name.")
+    ] = None,
+    trust_drivers: Annotated[
+        bool, typer.Option("--trust-drivers", help="Load the driver code that the file's recipe names.")
+    ] = False,
+    report: Report = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Finish an interrupted run, or measure some of its depths again."""
+    from lfcalib.acquisition.resuming import Changes, resume_in
+    from lfcalib.cli.live import follow
+
+    changes = Changes(tuple(remeasure or ()), measure_steps, all_voxels, tuple(port or ()), trust_drivers)
+    follow(lambda session: resume_in(session, file, changes), file, report, overwrite)
+
+
+def gui(
+    target: Annotated[
+        str | None, typer.Argument(metavar="[RECIPE or PSF]", help="What to open.", show_default=False)
+    ] = None,
+    output: Output = None,
+    start: Annotated[bool, typer.Option("--start", help="Begin the run at once.")] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Open the window."""
+    from importlib.metadata import entry_points
+
+    (window,) = entry_points(group="lfcalib.window", name="qt")
+    raise typer.Exit(window.load()(target, output, start, overwrite))
+
+
+def devices(
+    recipe: Annotated[
+        str | None, typer.Argument(metavar="[RECIPE]", help="Try this recipe's rig.", show_default=False)
+    ] = None,
+    as_json: AsJson = False,
+    move: Annotated[
+        bool | None, typer.Option("--move/--no-move", help="Make or skip the small test moves without asking.")
+    ] = None,
+) -> None:
+    """List drivers, serial ports and cameras, or try a recipe's rig."""
+    from lfcalib.acquisition.trial import TEST_MOVE_MM, try_rig
+    from lfcalib.cli import terminal
+    from lfcalib.devices.registry import inventory
+    from lfcalib.recipe.reading import load_recipe
+
+    def may_move() -> bool:
+        question = f"Move each axis by {TEST_MOVE_MM} mm and back? Is the way clear?"
+        return terminal.confirm(question) if move is None else move
+
+    found = inventory() if recipe is None else try_rig(load_recipe(recipe), may_move)
+    if as_json:
+        typer.echo(json.dumps(found))
+    else:
+        terminal.show_tree(found)

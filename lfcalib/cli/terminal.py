@@ -1,0 +1,125 @@
+"""Text for people. It is printed as plain text, so that brackets in a user's words are never taken for markup."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+from rich.text import Text
+
+if TYPE_CHECKING:
+    from lfcalib.files.psf import Psf
+    from lfcalib.quality.verdict import DepthVerdict, Verdict
+
+_results = Console(soft_wrap=True)
+_asides = Console(stderr=True, soft_wrap=True)
+_bars: list[Progress] = []
+
+
+@contextmanager
+def bar_hidden() -> Iterator[None]:
+    """The bar is on standard error; whatever else is printed or typed must not run into it."""
+    shown = [bar for bar in _bars if bar.live.is_started]
+    for bar in shown:
+        bar.stop()
+    try:
+        yield
+    finally:
+        for bar in shown:
+            bar.start()
+
+
+def say(text: str | Text) -> None:
+    line = Text(text) if isinstance(text, str) else text
+    # On a terminal both streams end up in one place, and the bar's console knows how to print above it.
+    (_asides if _bars and _results.is_terminal and _asides.is_terminal else _results).print(line)
+
+
+def aside(text: str) -> None:
+    _asides.print(Text(text))
+
+
+def warn(text: str) -> None:
+    _asides.print(Text.assemble(("Warning: ", "yellow"), text))
+
+
+def read_answer(prompt: str) -> str | None:
+    """None if there is no input to read."""
+    with bar_hidden():
+        _asides.print(Text(f"{prompt} ", "bold"), end="")
+        line = sys.stdin.readline() if sys.stdin else ""
+    if not line:
+        _asides.print()
+    return line.strip() if line else None
+
+
+def confirm(question: str) -> bool:
+    return (read_answer(f"{question} [y/N]") or "").lower() in ("y", "yes")
+
+
+def show_rows(rows: dict[str, str]) -> None:
+    width = max(map(len, rows))
+    for label, text in rows.items():
+        say(Text.assemble((f"{label:{width}}  ", "bold"), text))
+
+
+def show_tree(tree: dict[str, Any], indent: str = "") -> None:
+    for key, value in tree.items():
+        label = (f"{indent}{key if indent else key.replace('_', ' ').capitalize()}: ", "" if indent else "bold")
+        if isinstance(value, dict) and value:
+            say(Text.assemble(label))
+            show_tree(value, f"{indent}  ")
+        else:
+            say(Text.assemble(label, "none" if value == {} else str(value)))
+
+
+def show_depth(depth: "DepthVerdict") -> None:
+    mark = ("passed", "bold green") if depth.ok else ("FAILED", "bold red")
+    say(Text.assemble(f"{depth.title}: ", mark, f"; step error {depth.step_text}"))
+    if "Interpolation" in depth.numbers:
+        say(f"  {depth.numbers['Voxels']}; interpolation: {depth.numbers['Interpolation']}")
+    for problem in depth.problems:
+        say(f"  - {problem}")
+
+
+def write_report(psf: "Psf", verdict: "Verdict", path: Path) -> None:
+    from lfcalib.quality.report import write_report as write
+
+    write(psf, verdict, path)
+    aside(f"The pictures and numbers are in {path}.")
+
+
+@contextmanager
+def bar(label: str) -> Iterator[Progress]:
+    """One task, drawn only on a terminal."""
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeRemainingColumn(),
+        TextColumn("left"),
+    )
+    progress = Progress(
+        *columns,
+        console=_asides,
+        transient=True,
+        redirect_stdout=False,
+        speed_estimate_period=300,
+        disable=not _asides.is_terminal,
+    )
+    progress.add_task(label, total=None)
+    _bars.append(progress)
+    try:
+        with progress:
+            yield progress
+    finally:
+        _bars.remove(progress)
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+    with bar(label) as progress:
+        yield lambda done, total: progress.update(progress.task_ids[0], completed=done, total=total)

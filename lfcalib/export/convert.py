@@ -1,0 +1,59 @@
+"""Converting a PSF to another format, computing H′ on the way."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from lfcalib.arrays.backprojection import backprojection_array, require_edges
+from lfcalib.errors import InputError
+from lfcalib.export.writers import write_h5, write_mat, write_npy, write_npz
+from lfcalib.files.access import require_space, require_writable, whole_or_nothing
+from lfcalib.files.calibration_writer import sole_writer
+from lfcalib.files.psf import INTERPOLATED, Psf
+
+_WRITERS = {".h5": write_h5, ".hdf5": write_h5, ".mat": write_mat, ".npz": write_npz, ".npy": write_npy}
+
+
+def convert(
+    psf: Psf,
+    output: Path,
+    edges: str = "periodic",
+    overwrite: bool = False,
+    progress: Callable[[int, int], object] = lambda done, total: None,
+) -> None:
+    """What the user should know about the result comes as warnings."""
+    writer = _WRITERS.get(output.suffix.lower())
+    if writer is None:
+        raise InputError(f"The suffix of {output.name} must name the format: .h5, .mat, .npz or .npy.")
+    ns, nt, nx, ny, nz = psf.H.shape
+    try:
+        require_edges(edges, (nx, ny))
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    require_writable(output, overwrite, psf.path)
+    psf.require_complete("exported")
+    arrays = ["H"] if writer is write_npy else ["H", "Ht"]
+    require_space(output, 4 * len(arrays) * math.prod(psf.H.shape))
+
+    def read(name: str, z: int) -> np.ndarray:
+        progress(arrays.index(name) * nz + z, len(arrays) * nz)
+        return psf.depth(z) if name == "H" else backprojection_array(psf.depth(z), edges=edges)
+
+    def depths(name: str) -> Iterator[np.ndarray]:
+        return (read(name, z) for z in range(nz))
+
+    with sole_writer(output), whole_or_nothing(output) as partial:
+        writer(partial, psf, depths, edges)
+    progress(len(arrays) * nz, len(arrays) * nz)
+    if writer is write_mat and (nx != ny or ns != nt):
+        part = f"cell is {nx} × {ny}" if nx != ny else f"window is {ns} × {nt}"
+        warnings.warn(
+            f"The {part}, not square. Prevedel's code and its descendants cannot take this file.", stacklevel=2
+        )
+    if writer is not write_h5 and (count := int((psf.state == INTERPOLATED).sum())):
+        warnings.warn(f"{count} voxels are interpolated, and only the .h5 format marks which.", stacklevel=2)
+    if psf.H.dtype.itemsize > 4:
+        warnings.warn(f"H was {psf.H.dtype}, and is written as float32.", stacklevel=2)

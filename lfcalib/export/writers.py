@@ -1,0 +1,105 @@
+"""One writer per format. Each takes H and H′ a depth at a time, so that neither is ever whole in memory."""
+
+import time
+import zipfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import h5py
+import numpy as np
+from numpy.lib import format as npy
+
+from lfcalib.arrays.backprojection import DISK_ORDER
+from lfcalib.files.calibration_layout import stamp
+from lfcalib.files.lazy import MATLAB_ORDER, open_hdf5
+from lfcalib.files.psf import Psf
+
+# Yields the depths of "H" or "Ht" in order, each as [s, t, x, y].
+Depths = Callable[[str], Iterator[np.ndarray]]
+
+_MATLAB_CLASSES = {"float32": "single", "float64": "double"}
+_CARRIED_OVER = ("recipe", "grid", "rectification", "dark", "depths", "voxels", "reference", "log")
+
+
+def write_h5(path: Path, psf: Psf, depths: Depths, edges: str) -> None:
+    with path.open("w+b") as raw, h5py.File(raw, "w") as file:
+        stamp(file)
+        _carry_over(psf.path, file)
+        file.attrs["edges"] = edges
+        file["state"] = psf.state
+        for name, values in (("depths/z_mm", psf.z_mm), ("CAindex", psf.ca_index)):
+            if values is not None and name not in file:
+                file[name] = values
+        for name in ("H", "Ht"):
+            _fill(
+                file.create_dataset(name, [psf.H.shape[axis] for axis in DISK_ORDER], "<f4"), depths(name), DISK_ORDER
+            )
+
+
+def write_mat(path: Path, psf: Psf, depths: Depths, edges: str) -> None:
+    ns, nt, nx, ny, _ = psf.H.shape
+    with path.open("w+b") as raw:
+        with h5py.File(raw, "w", userblock_size=512) as file:
+            for name in ("H", "Ht"):
+                _fill(file.create_dataset(name, psf.H.shape[::-1], "<f4"), depths(name), MATLAB_ORDER)
+            whole_window = np.tile([1.0, max(ns, nt)], (psf.H.shape[4], 1))
+            small: dict[str, Any] = {"CAindex": whole_window if psf.ca_index is None else psf.ca_index}
+            small["Nnum"] = np.array([nx] if nx == ny else [nx, ny], float)
+            if psf.z_mm is not None:
+                small["x3objspace"] = psf.z_mm / 1e3
+                gaps = np.diff(small["x3objspace"])
+                if len(gaps) and np.allclose(gaps, gaps[0], rtol=1e-6, atol=0):
+                    small["zspacing"] = gaps[:1]
+            for name, values in small.items():
+                file[name] = np.atleast_2d(values).T
+            for dataset in file.values():
+                dataset.attrs["MATLAB_class"] = np.bytes_(_MATLAB_CLASSES.get(dataset.dtype.name, dataset.dtype.name))
+        text = f"MATLAB 7.3 MAT-file, Platform: lfcalib, Created on: {time.asctime()} HDF5 schema 1.00 ."
+        raw.seek(0)
+        raw.write(text.encode().ljust(116) + bytes(8) + b"\x00\x02IM")
+
+
+def write_npy(path: Path, psf: Psf, depths: Depths, edges: str) -> None:
+    with path.open("wb") as file:
+        _stream_npy(file, psf.H.shape, depths("H"))
+
+
+def write_npz(path: Path, psf: Psf, depths: Depths, edges: str) -> None:
+    with zipfile.ZipFile(path, "w") as archive:
+        for name in ("H", "Ht"):
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                _stream_npy(file, psf.H.shape, depths(name))
+        for name, values in (("z_mm", psf.z_mm), ("CAindex", psf.ca_index)):
+            if values is not None:
+                with archive.open(f"{name}.npy", "w") as file:
+                    np.save(file, values)
+
+
+def _lines(depths: Iterator[np.ndarray], order: tuple[int, ...]) -> Iterator[np.ndarray]:
+    """The file's contents in pieces, so that reordering a depth needs no second copy of it."""
+    for depth in depths:
+        yield from map(np.ascontiguousarray, np.asarray(depth, "<f4").transpose(order[1:]))
+        del depth
+
+
+def _fill(dataset: h5py.Dataset, depths: Iterator[np.ndarray], order: tuple[int, ...]) -> None:
+    for k, line in enumerate(_lines(depths, order)):
+        dataset[divmod(k, dataset.shape[1])] = line
+
+
+def _stream_npy(file: IO[bytes], shape: tuple[int, ...], depths: Iterator[np.ndarray]) -> None:
+    # In Fortran order a depth is one piece of the file, for writing now and for reading later.
+    npy.write_array_header_1_0(file, {"descr": "<f4", "fortran_order": True, "shape": shape})
+    for line in _lines(depths, MATLAB_ORDER):
+        file.write(line.data.cast("B"))
+
+
+def _carry_over(source: Path, target: h5py.File) -> None:
+    """A copy of our own file keeps what `reconstruct` and `check` need."""
+    if h5py.is_hdf5(source):
+        with open_hdf5(source) as file:
+            if "format_version" in file.attrs:
+                target.attrs.update(file.attrs)
+                for name in filter(file.__contains__, _CARRIED_OVER):
+                    file.copy(name, target)

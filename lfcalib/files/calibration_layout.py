@@ -1,0 +1,135 @@
+"""Creating the calibration file, with every dataset at its final size and place."""
+
+import errno
+import math
+import os
+import platform
+from dataclasses import dataclass
+from datetime import datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from lfcalib.files.access import require_space, whole_or_nothing
+from lfcalib.files.calibration_reader import FORMAT_VERSION, Imaging
+
+LOG_LINES, LOG_LINE_BYTES = 2000, 320
+FINDINGS_BYTES = 8192
+NO_DEPTH = -1
+
+
+@dataclass(frozen=True)
+class Header:
+    """What is known before the first move."""
+
+    recipe_toml: str
+    recipe_folder: Path
+    z_mm: list[float]
+    imaging: Imaging
+    devices: dict[str, Any]  # root attributes
+
+
+def slot_datasets(cell: tuple[int, int], window: tuple[int, int]) -> dict[str, tuple[tuple[int, ...], str]]:
+    """Shape and type of all that is stored per depth. /spare holds one more of each, for a depth measured again."""
+    return {
+        "state": (cell, "u1"),
+        "depths/z_mm": ((), "<f8"),
+        "depths/origin_mm": ((2,), "<f8"),
+        "depths/step_mm": ((2, 2), "<f8"),
+        "depths/measured_step_mm": ((2, 2), "<f8"),
+        "depths/step_is_fixed": ((), "u1"),
+        "depths/approach": ((2,), "i1"),
+        "depths/exposure_s": ((), "<f8"),
+        "depths/findings": ((), f"S{FINDINGS_BYTES}"),
+        "reference/position_mm": ((2,), "<f8"),
+        "reference/pattern": (window, "<f4"),
+        "reference/slopes_per_mm": ((2, *window), "<f4"),
+        "reference/noise": ((), "<f8"),
+        "voxels/commanded_mm": ((*cell, 3), "<f8"),
+        "voxels/reported_mm": ((*cell, 3), "<f8"),
+        "voxels/unix_time_s": (cell, "<f8"),
+        "voxels/exposure_s": (cell, "<f8"),
+        "voxels/source_brightness": (cell, "<f4"),
+        "voxels/saturated": (cell, "u1"),
+        "H": ((*cell, *window), "<f4"),
+    }
+
+
+def file_bytes(depths: int, cell: tuple[int, int], window: tuple[int, int], sensor_px: tuple[int, int] | None) -> int:
+    slot = sum(math.prod(shape) * np.dtype(kind).itemsize for shape, kind in slot_datasets(cell, window).values())
+    backprojection = 4 * depths * math.prod((*cell, *window))
+    return (depths + 1) * slot + backprojection + 8 * math.prod(sensor_px or (0,)) + LOG_LINES * LOG_LINE_BYTES
+
+
+def stamp(file: h5py.File) -> None:
+    """The attributes that make any HDF5 file with /H, /Ht and /state one of ours."""
+    file.attrs["format_version"] = FORMAT_VERSION
+    file.attrs["axes"] = "z, x, y, s, t"
+    file.attrs["created"] = datetime.now().astimezone().isoformat(timespec="seconds")
+    packages = [f"{name} {version(name)}" for name in ("lfcalib", "numpy", "scipy", "numba", "h5py")]
+    file.attrs["versions"] = ", ".join([*packages, f"Python {platform.python_version()}", platform.system()])
+
+
+def create_calibration(
+    path: Path, header: Header, window: tuple[int, int], depths: list[dict[str, Any]], log: list[bytes]
+) -> None:
+    """`depths` holds each depth's values by dataset name. With none, the file only marks a run that is setting up."""
+    imaging, nz = header.imaging, len(header.z_mm)
+    cell = imaging.rectification.cell
+    require_space(path, file_bytes(nz, cell, window, imaging.sensor_px))
+    with whole_or_nothing(path) as partial:
+        # Through a Python file, a full disk is an OSError and not a crash inside HDF5.
+        with partial.open("w+b") as raw, h5py.File(raw, "w") as file:
+            _write_header(file, header)
+            file.attrs["is_set_up"] = bool(depths)
+            file.attrs["reference_exposure_s"] = depths[0]["depths/exposure_s"] if depths else np.nan
+            lines = np.zeros(LOG_LINES, f"S{LOG_LINE_BYTES}")
+            lines[: len(log[-LOG_LINES:])] = log[-LOG_LINES:]
+            file["log"] = lines
+            file["depths/finished"], file["depths/redo"] = np.zeros((2, nz), "u1")
+            file["spare/holds"] = np.array([[NO_DEPTH, 0]], "<i4")
+            for name, (shape, kind) in slot_datasets(cell, window).items():
+                if name != "H":
+                    file[f"spare/{name}"] = np.zeros((1, *shape), kind)
+                    file[name] = np.zeros((nz, *shape), kind)
+            file["depths/z_mm"][...] = header.z_mm
+            for z, values in enumerate(depths):
+                for name, value in values.items():
+                    file[name][z] = value
+            for name, count in (("H", nz), ("Ht", nz), ("spare/H", 1)):
+                _allocate(file, name, (count, *cell, *window))
+        # A sparse file could meet a full disk in mid-scan. Windows reserves the space by itself.
+        if hasattr(os, "posix_fallocate"):
+            with partial.open("r+b") as raw:
+                try:
+                    os.posix_fallocate(raw.fileno(), 0, partial.stat().st_size)
+                except OSError as error:
+                    if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
+                        raise
+
+
+def _write_header(file: h5py.File, header: Header) -> None:
+    imaging = header.imaging
+    stamp(file)
+    file.attrs.update(header.devices, sensor_px=imaging.sensor_px, edges="periodic")
+    file["recipe"] = header.recipe_toml
+    file["recipe"].attrs["folder"] = str(header.recipe_folder)
+    if imaging.grid is not None:
+        file["grid/basis_px"], file["grid/origin_px"] = imaging.grid.basis_px, imaging.grid.origin_px
+        file["grid"].attrs.update({key: value for key, value in imaging.grid.to_json().items() if np.ndim(value) == 0})
+    rectification = imaging.rectification
+    file["rectification/matrix"], file["rectification/origin_px"] = rectification.matrix, rectification.origin_px
+    file["rectification"].attrs.update(resampled=rectification.resampled, lens_types=rectification.lens_types)
+    file["dark/level"], file["dark/hot_px"] = imaging.dark.level, imaging.dark.hot_px
+    if imaging.dark.rate_per_s is not None:
+        file["dark/rate_per_s"] = imaging.dark.rate_per_s
+
+
+def _allocate(file: h5py.File, name: str, shape: tuple[int, ...]) -> None:
+    settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    settings.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    h5py.h5d.create(file.id, name.encode(), h5py.h5t.IEEE_F32LE, h5py.h5s.create_simple(shape), settings)

@@ -1,0 +1,138 @@
+"""Reading the calibration file. docs/file-format.md describes it."""
+
+import json
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from lfcalib import limits
+from lfcalib.arrays.backprojection import DISK_ORDER
+from lfcalib.errors import InputError
+from lfcalib.files.access import reading
+from lfcalib.files.lazy import BackprojectionArray, RecordedArray, hdf5_array, open_hdf5
+from lfcalib.files.psf import MISSING, Psf, require_psf_array
+from lfcalib.geometry.dark import DarkFrame
+from lfcalib.geometry.lens_grid import LensGrid
+from lfcalib.geometry.rectification import Rectification
+
+FORMAT_VERSION = 1
+_SMALL_BYTES = 2**26
+_FACTS = {"created": "Started", "stage": "Stage", "camera": "Camera", "camera_details": "Camera settings"}
+
+
+@dataclass(frozen=True)
+class Imaging:
+    """How a raw frame becomes a rectified one. A scene needs the same treatment as the calibration had."""
+
+    sensor_px: tuple[int, int]
+    grid: LensGrid | None
+    rectification: Rectification
+    dark: DarkFrame
+    reference_exposure_s: float = 0.0
+
+
+def read_calibration(path: Path) -> Psf:
+    with open_hdf5(path) as file:
+        _require_ours(path, file)
+        nz, nx, ny, ns, nt = file["H"].shape
+        require_psf_array(path, (ns, nt, nx, ny, nz), file["H"].dtype)
+        if file["state"].shape != (nz, nx, ny) or file["Ht"].shape != file["H"].shape:
+            raise InputError(f"{path} is damaged: the shapes of /H, /Ht and /state do not agree.")
+        # These flags are read before the arrays that they vouch for, so a running writer cannot get in between.
+        finished, redo = _small(file, "depths/finished", nz), _small(file, "depths/redo", nz)
+        state = file["state"][()]
+        H = RecordedArray(hdf5_array(path, file, "H", DISK_ORDER), state != MISSING)
+        ready = (state != MISSING).all(axis=(1, 2)) & (True if finished is None else finished > 0)
+        findings = _small(file, "depths/findings", nz)
+        recipe = tomllib.loads(recipe_text(file))
+        facts = {key.title(): str(recipe[key]) for key in ("name", "notes") if recipe.get(key)}
+        facts |= {label: str(file.attrs[key]) for key, label in _FACTS.items() if file.attrs.get(key)}
+        if (grid := _grid(file)) is not None:
+            facts["Lens grid"] = grid.describe()
+        return Psf(
+            path,
+            H,
+            BackprojectionArray(H, hdf5_array(path, file, "Ht", DISK_ORDER), ready),
+            state,
+            z_mm=_small(file, "depths/z_mm", nz),
+            ca_index=_small(file, "CAindex", nz),
+            step_mm=_small(file, "depths/step_mm", nz),
+            findings=[] if findings is None else [parse_findings(text) for text in findings],
+            facts=facts,
+            tolerance_voxels=recipe.get("checks", {}).get("tolerance_voxels"),
+            has_work_left="spare" in file and (not ready.all() or (redo is not None and bool(redo.any()))),
+        )
+
+
+def read_imaging(path: Path) -> Imaging | None:
+    """None for a PSF that was not measured by lfcalib."""
+    if not h5py.is_hdf5(path):
+        return None
+    with reading(path, "calibration file"), open_hdf5(path) as file:
+        if "rectification" not in file or "format_version" not in file.attrs:
+            return None
+        rows, columns = map(int, file.attrs["sensor_px"])
+        limits.require_image_size((rows, columns), f"The sensor in {path}")
+        group, dark = file["rectification"], file["dark"]
+        if any(dark[name].shape != (rows, columns) for name in ("level", "rate_per_s") if name in dark):
+            raise InputError(f"{path} is damaged: its dark frame does not have the sensor's size.")
+        return Imaging(
+            (rows, columns),
+            _grid(file),
+            Rectification(
+                file["state"].shape[1:],
+                _small(group, "matrix", 2),
+                _small(group, "origin_px", 2),
+                bool(group.attrs["resampled"]),
+                int(group.attrs["lens_types"]),
+            ),
+            DarkFrame(
+                dark["level"][()], dark["rate_per_s"][()] if "rate_per_s" in dark else None, _small(dark, "hot_px")
+            ),
+            float(file.attrs["reference_exposure_s"]),
+        )
+
+
+def recipe_text(file: h5py.File) -> str:
+    text = _small(file, "recipe")
+    return "" if text is None else text.decode()
+
+
+def parse_findings(text: bytes) -> dict[str, Any]:
+    try:
+        return dict(json.loads(text))
+    except ValueError:
+        # Empty before a depth begins; a power cut may also tear it, and the windows matter more.
+        return {}
+
+
+def _require_ours(path: Path, file: h5py.File) -> None:
+    version = file.attrs.get("format_version")
+    if version is None:
+        raise InputError(f"{path} is HDF5, but neither an lfcalib calibration (no format_version) nor a MATLAB file.")
+    if int(version) != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this lfcalib reads version {FORMAT_VERSION}. "
+            "It was written by a newer release; upgrade lfcalib."
+        )
+    for name, axes in (("H", 5), ("Ht", 5), ("state", 3)):
+        if getattr(file.get(name), "ndim", None) != axes:
+            raise InputError(f"{path} is damaged: it has no /{name} with {axes} axes.")
+
+
+def _small(group: h5py.Group, name: str, length: int | None = None) -> Any:
+    if name not in group:
+        return None
+    if group[name].nbytes > _SMALL_BYTES or (length is not None and len(group[name]) != length):
+        raise InputError(f"{group.file.filename} is damaged: {group[name].name} has the shape {group[name].shape}.")
+    return group[name][()]
+
+
+def _grid(file: h5py.File) -> LensGrid | None:
+    if "grid" not in file:
+        return None
+    return LensGrid(file["grid"].attrs["layout"], _small(file, "grid/basis_px", 2), _small(file, "grid/origin_px", 2))

@@ -1,0 +1,169 @@
+"""Filling the calibration file so that no crash can damage it.
+
+HDF5 promises nothing while its metadata changes. So the library only ever reads here: it tells where each dataset's
+numbers lie, and they are written there with plain file calls. Data is synced before the flag that vouches for it.
+"""
+
+import json
+import math
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import filelock
+import h5py
+import numpy as np
+
+from lfcalib.errors import InputError
+from lfcalib.files.access import reading, writing
+from lfcalib.files.calibration_layout import FINDINGS_BYTES, LOG_LINE_BYTES, NO_DEPTH, slot_datasets
+from lfcalib.files.calibration_reader import parse_findings
+from lfcalib.files.lazy import open_hdf5, raw_offset
+
+
+@contextmanager
+def sole_writer(path: Path) -> Iterator[None]:
+    """The operating system drops this lock when its process dies, so a crash leaves nothing to clear away."""
+    real = path.resolve()
+    lock_path = real.with_name(f"{real.name}.lock")
+    lock = filelock.FileLock(lock_path)
+    try:
+        with writing(path):
+            try:
+                lock.acquire(timeout=0)
+            except filelock.Timeout:
+                raise InputError(f"Another lfcalib is writing {path}. Let it finish, or stop it first.") from None
+        yield
+    finally:
+        if lock.is_locked:
+            with suppress(OSError):
+                lock_path.unlink()
+            lock.release()
+
+
+def log_line(text: str) -> bytes:
+    line = f"{datetime.now().isoformat(' ', 'seconds')} {text}".encode()
+    return line[:LOG_LINE_BYTES].decode(errors="ignore").encode()
+
+
+class CalibrationFile:
+    """Raw access to the datasets, by leading indices. Safe to share between threads."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with reading(path, "calibration file"), open_hdf5(path) as file:
+            self.attributes = dict(file.attrs)
+            self.depths, nx, ny, ns, nt = file["H"].shape
+            self.cell, self.window = (nx, ny), (ns, nt)
+            self.slot_names = list(slot_datasets(self.cell, self.window))
+            names = [f"{prefix}{name}" for prefix in ("", "spare/") for name in self.slot_names]
+            names += ["Ht", "log", "depths/finished", "depths/redo", "spare/holds"]
+            self._places = {name: self._place(file, name) for name in names}
+        self._lock = threading.Lock()
+        with writing(path):
+            self._file = path.open("r+b", buffering=0)
+        self._logged = int(np.count_nonzero(self.read("log")))
+
+    def read(self, name: str, *index: int) -> Any:
+        offset, shape, dtype = self._locate(name, index)
+        values = np.empty(shape, dtype)
+        view = values.reshape(-1).view(np.uint8).data
+        with self._lock, writing(self.path):
+            self._file.seek(offset)
+            while view and (count := self._file.readinto(view)):
+                view = view[count:]
+        return values[()]
+
+    def write(self, name: str, *index: int, values: Any) -> None:
+        offset, shape, dtype = self._locate(name, index)
+        view = np.ascontiguousarray(np.broadcast_to(np.asarray(values, dtype), shape)).reshape(-1).view(np.uint8).data
+        with self._lock, writing(self.path):
+            self._file.seek(offset)
+            while view:
+                view = view[self._file.write(view) :]
+
+    def sync(self) -> None:
+        with writing(self.path):
+            os.fsync(self._file.fileno())
+
+    def flag(self, name: str, *index: int, values: Any) -> None:
+        """Write something that must reach the disk after all before it, and before all after it."""
+        self.sync()
+        self.write(name, *index, values=values)
+        self.sync()
+
+    def log(self, line: bytes) -> None:
+        """The log is a ring; a full one overwrites its oldest lines."""
+        self._logged += 1
+        self.write("log", (self._logged - 1) % self._places["log"][1][0], values=line)
+
+    def close(self) -> None:
+        with self._lock:
+            self._file.close()
+
+    def slot(self, z: int) -> "Slot":
+        return Slot(self, "", z)
+
+    @property
+    def spare(self) -> "Slot":
+        return Slot(self, "spare/", 0)
+
+    def adopt_spare(self, z: int) -> None:
+        """Replace depth `z` by the complete one in /spare. Once begun, a resume repeats it until it has ended."""
+        self.flag("spare/holds", 0, values=(z, 1))
+        self.flag("depths/finished", z, values=0)
+        self.flag("state", z, values=0)
+        for x in range(self.cell[0]):
+            self.write("H", z, x, values=self.spare.read("H", x))
+        for name in set(self.slot_names) - {"H", "state"}:
+            self.write(name, z, values=self.spare.read(name))
+        self.flag("state", z, values=self.spare.read("state"))
+        self.flag("depths/redo", z, values=0)
+        self.flag("spare/holds", 0, values=(NO_DEPTH, 0))
+
+    def _place(self, file: h5py.File, name: str) -> tuple[int, tuple[int, ...], np.dtype]:
+        offset = raw_offset(file[name], file) if name in file else None
+        if offset is None:
+            raise InputError(f"{self.path} cannot be resumed: it was converted or repacked, and has no plain /{name}.")
+        return offset, file[name].shape, file[name].dtype
+
+    def _locate(self, name: str, index: tuple[int, ...]) -> tuple[int, tuple[int, ...], np.dtype]:
+        offset, shape, dtype = self._places[name]
+        rest = shape[len(index) :]
+        first = int(np.ravel_multi_index(index, shape[: len(index)])) if index else 0
+        return offset + first * math.prod(rest) * dtype.itemsize, rest, dtype
+
+
+@dataclass(frozen=True)
+class Slot:
+    """The place of one depth's data: its own, or the spare."""
+
+    file: CalibrationFile
+    prefix: str
+    index: int
+
+    def read(self, name: str, *index: int) -> Any:
+        return self.file.read(self.prefix + name, self.index, *index)
+
+    def write(self, name: str, *index: int, values: Any) -> None:
+        self.file.write(self.prefix + name, self.index, *index, values=values)
+
+    def mark(self, state: np.ndarray) -> None:
+        self.file.flag(f"{self.prefix}state", self.index, values=state)
+
+    def findings(self) -> dict[str, Any]:
+        return parse_findings(self.read("depths/findings"))
+
+    def note(self, **findings: Any) -> None:
+        self.write("depths/findings", values=encode_findings(self.findings() | findings))
+
+
+def encode_findings(findings: dict[str, Any]) -> bytes:
+    text = json.dumps(findings).encode()
+    assert len(text) <= FINDINGS_BYTES
+    return text

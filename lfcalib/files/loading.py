@@ -1,0 +1,35 @@
+"""Opening a PSF, whatever its format."""
+
+import os
+from pathlib import Path
+
+from lfcalib.errors import InputError
+from lfcalib.files.access import first_bytes, reading
+from lfcalib.files.calibration_reader import read_calibration
+from lfcalib.files.matlab_reader import read_mat5, read_mat73
+from lfcalib.files.numpy_reader import read_npy, read_npz
+from lfcalib.files.psf import Psf
+
+PSF_SUFFIXES = (".h5", ".hdf5", ".mat", ".npz", ".npy")
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+def load(path: str | os.PathLike[str]) -> Psf:
+    """Open a .h5, .mat, .npz or .npy PSF. Its `.H` and `.Ht` index as [s, t, x, y, z] and are read on demand.
+
+    `.Ht` is the file's own H′ where it has one, and is otherwise computed with `edges="periodic"`.
+    """
+    path = Path(path).absolute()
+    head = first_bytes(path)
+    for is_this, kind, reader in (
+        (head.startswith(_HDF5), "HDF5 file", read_calibration),
+        (head.startswith(b"MATLAB 7.3") or head[512:] == _HDF5, "MATLAB v7.3 file", read_mat73),
+        (head.startswith(b"MATLAB") or head[126:128] in (b"IM", b"MI"), "MATLAB file", read_mat5),
+        (head.startswith(b"\x93NUMPY"), ".npy file", read_npy),
+        (head.startswith(b"PK"), ".npz file", read_npz),
+    ):
+        if is_this:
+            with reading(path, kind):
+                return reader(path)
+    advice = " In Octave, save it with `save -v7`." if b"Octave" in head[:40] else ""
+    raise InputError(f"{path} is not a PSF file: lfcalib reads its own .h5, MATLAB's .mat, and .npy or .npz.{advice}")

@@ -1,0 +1,78 @@
+"""A PSF in any format, as `lfcalib.load` returns it."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from lfcalib import limits
+from lfcalib.errors import InputError
+from lfcalib.files.lazy import BackprojectionArray, LazyArray
+
+MISSING, MEASURED, INTERPOLATED = 0, 1, 2
+
+
+@dataclass(frozen=True)
+class Psf:
+    """Public: `H` and `Ht`, indexed [s, t, x, y, z]; `state` (nz, nx, ny); `z_mm` (nz), or None if the file has none."""
+
+    path: Path
+    H: LazyArray
+    Ht: LazyArray
+    state: np.ndarray
+    z_mm: np.ndarray | None = None
+    ca_index: np.ndarray | None = None
+    step_mm: np.ndarray | None = None
+    findings: list[dict[str, Any]] = field(default_factory=list)  # what the run measured, per depth
+    facts: dict[str, str] = field(default_factory=dict)  # for people: name, devices, date
+    tolerance_voxels: float | None = None
+    has_work_left: bool = False
+
+    @classmethod
+    def foreign(cls, path: Path, H: LazyArray, Ht: LazyArray | None, z_mm: Any = None, ca_index: Any = None) -> Self:
+        """From another program's arrays. Extras that do not fit H are left out."""
+        _, _, nx, ny, nz = H.shape
+        if Ht is not None and (Ht.shape != H.shape or Ht.dtype.kind not in "biuf"):
+            Ht = None
+        state = np.broadcast_to(np.uint8(MEASURED), (nz, nx, ny))
+        return cls(path, H, BackprojectionArray(H, Ht), state, _fitting(z_mm, (nz,)), _fitting(ca_index, (nz, 2)))
+
+    def depth(self, z: int) -> np.ndarray:
+        """H[..., z] as float32, refused if it is not finite."""
+        with np.errstate(over="ignore"):
+            depth = np.asarray(self.H[..., z], np.float32)
+        if not np.isfinite([depth.min(), depth.max()]).all():
+            x, y = np.argwhere(~np.isfinite(depth).all(axis=(0, 1)))[0]
+            raise InputError(f"{self.path}: H holds NaN or infinity, first at voxel ({x}, {y}) of depth {z}.")
+        return depth
+
+    def require_complete(self, purpose: str) -> None:
+        if missing := int((self.state == MISSING).sum()):
+            raise InputError(
+                f"{self.path} is incomplete: {missing} of {self.state.size} voxels are missing, so it cannot be "
+                f"{purpose}. Finish it with `lfcalib resume`."
+            )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        """Nothing is held open."""
+
+
+def require_psf_array(path: Path, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    """`shape` is in H's axis order."""
+    if len(shape) not in (4, 5):
+        raise InputError(
+            f"{path}: H has the shape {shape}, but a PSF has the axes (s, t, x, y, z), or no z for one depth."
+        )
+    if dtype.kind not in "biuf":
+        raise InputError(f"{path}: H must hold real numbers, not {dtype}. Python objects are never unpickled.")
+    limits.require_psf_size((*shape, 1)[:5], f"H in {path}")
+
+
+def _fitting(values: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+    values = np.asarray(values)
+    fits = values.dtype.kind in "iuf" and np.squeeze(values).shape == tuple(n for n in shape if n != 1)
+    return values.reshape(shape) if fits and np.isfinite(values).all() else None

@@ -1,0 +1,103 @@
+"""Finding the lens grid in a white image.
+
+The spectrum of the image's centre gives the lattice roughly. Then the phase of each of its waves is measured in tiles
+over the whole image, and a plane through those phases gives wave vector and origin. Smooth vignetting changes a
+wave's amplitude from tile to tile but not its phase.
+"""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from lfcalib.errors import InputError
+from lfcalib.geometry.grid_polish import polish_grid
+from lfcalib.geometry.lens_grid import LensGrid, grid_from_lattice, layout_of
+
+_CROP_PX = 1536
+_FEWEST_PERIODS = 5
+_SMALLEST_PITCH_PX = 3.0
+_PEAK_OVER_FLOOR = 8.0
+_TILE_PERIODS = 8
+_MOST_TILES = 32
+_WORST_SCATTER_TURNS = 0.08
+
+
+def fit_lens_grid(image: np.ndarray, name: str = "the white image") -> LensGrid:
+    refusal = f"No lens grid was found in {name}"
+    advice = "A white image shows the array lit evenly, unsaturated, with at least 8 lenslets each way."
+    image = np.asarray(image, np.float32)
+    waves = _strongest_waves(image) if min(image.shape) >= _FEWEST_PERIODS * _SMALLEST_PITCH_PX else None
+    if waves is None:
+        raise InputError(f"{refusal}: it has no square or hexagonal periodic pattern. {advice}")
+    centre = (np.array(image.shape) - 1) / 2
+    # A hexagonal lattice has a third wave, the sum of the other two.
+    mixes = np.array([(1, 0), (0, 1), (1, 1)][: 3 if layout_of(*waves) == "hexagonal" else 2], float)
+    for _ in range(2):
+        fits = [_fit_wave(image, wave, centre) for wave in mixes @ waves]
+        waves = np.linalg.lstsq(mixes, np.array([fit[0] for fit in fits]))[0]
+    if max(fit[2] for fit in fits) > _WORST_SCATTER_TURNS:
+        raise InputError(f"{refusal}: its pattern is not regular across the image. {advice}")
+    phases = np.array([fit[1] for fit in fits])
+    phases[2:] -= np.round(phases[2:] - phases[:2].sum())
+    basis = np.linalg.inv(waves)
+    return polish_grid(image, grid_from_lattice(basis, centre - basis @ np.linalg.lstsq(mixes, phases)[0], centre))
+
+
+def _strongest_waves(image: np.ndarray) -> np.ndarray | None:
+    """Two fundamental wave vectors (cycles per pixel) 90° or 120° apart, as rows."""
+    crop = image[tuple(slice(max(0, (n - _CROP_PX) // 2), (n + _CROP_PX) // 2) for n in image.shape)]
+    taper = np.outer(*(np.hanning(n) for n in crop.shape)).astype(np.float32)
+    padded = [fft.next_fast_len(2 * n) for n in crop.shape]
+    spectrum = np.abs(fft.rfft2((crop - np.average(crop, weights=taper)) * taper, padded))
+    row_frequencies, column_frequencies = fft.fftfreq(padded[0]), fft.rfftfreq(padded[1])
+    radius = np.hypot(row_frequencies[:, None], column_frequencies)
+    usable = (radius > _FEWEST_PERIODS / min(crop.shape)) & (radius < 1.16 / _SMALLEST_PITCH_PX)
+    peaks = np.argwhere(usable & (spectrum == ndimage.maximum_filter(spectrum, 5, mode=("wrap", "nearest"))))
+    peaks = peaks[np.argsort(-spectrum[tuple(peaks.T)])[:60]]
+    rounding = 1e-5 * float(np.abs(crop).mean()) * taper.sum()
+    found = []
+    for row, column in peaks:
+        around = spectrum.take(range(row - 12, row + 13), axis=0, mode="wrap")[:, max(0, column - 12) : column + 13]
+        if spectrum[row, column] > max(_PEAK_OVER_FLOOR * np.median(around), rounding):
+            found.append((spectrum[row, column], np.array([row_frequencies[row], column_frequencies[column]])))
+    # Harmonics can be as strong as the fundamental, and lie further out. Three lens types add weak peaks further in.
+    strong = sorted((wave for height, wave in found if height > 0.45 * found[0][0]), key=lambda wave: wave @ wave)
+    for first in strong:
+        for height, second in found:
+            if height > 0.08 * found[0][0] and layout_of(first, second):
+                return np.array([first, -second if first @ second > 0 else second])
+    return None
+
+
+def _fit_wave(image: np.ndarray, wave: np.ndarray, centre: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """The refined wave vector, its phase at `centre`, and the tiles' scatter about the fit, both in turns."""
+    tile_px = min(_TILE_PERIODS / np.linalg.norm(wave), 0.6 * min(image.shape))
+    (rows, down), (columns, across) = (_tile_probes(n, k, tile_px) for n, k in zip(image.shape, wave, strict=True))
+    tiles = ((down.real @ image + 1j * (down.imag @ image)) @ across.T).ravel()
+    design = np.column_stack([np.repeat(rows, len(columns)), np.tile(columns, len(rows)), np.ones(tiles.size)])
+    strength = np.minimum(np.abs(tiles) / np.percentile(np.abs(tiles), 90), 1)
+    strength[strength < 0.1] = 0
+    seed = int((strength / (1 + np.hypot(*(design[:, :2] / centre).T))).argmax())
+    distance = np.hypot(*(design[:, :2] - design[seed, :2]).T)
+    plane = np.array([0, 0, np.angle(tiles[seed]) / (2 * np.pi)])
+    # The fit grows outwards from one tile, so that the phases never need more than a small unwrapping.
+    reach = 1.5 * max(np.diff(rows).max(), np.diff(columns).max())
+    weight = strength * (distance <= reach)
+    for _ in range(10):
+        residual = np.angle(tiles * np.exp(-2j * np.pi * design @ plane)) / (2 * np.pi)
+        if reach > 2 * distance.max():
+            # Dust and the rim of the lit field bend the phase of a few tiles.
+            weight = strength / (1 + (residual / (6 * np.median(np.abs(residual[strength > 0])) + 1e-9)) ** 2)
+        plane += np.linalg.lstsq(design * weight[:, None], residual * weight)[0]
+        reach *= 2
+        weight = strength * (distance <= reach)
+    return wave + plane[:2], float(plane[2]), float(np.sqrt(np.average(residual**2, weights=strength**2)))
+
+
+def _tile_probes(length: int, frequency: float, tile_px: float) -> tuple[np.ndarray, np.ndarray]:
+    """Tile centres along one axis, from the image's centre, and for each a tapered wave to correlate with."""
+    pixels = np.arange(length) - (length - 1) / 2
+    count = int(np.clip(3 * length / tile_px, 3, _MOST_TILES))
+    centres = np.linspace(-1, 1, count) * (length - 1 - tile_px) / 2
+    turn = np.pi * np.clip(2 * (pixels - centres[:, None]) / tile_px, -1, 1)
+    blackman = 0.42 + 0.5 * np.cos(turn) + 0.08 * np.cos(2 * turn)
+    return centres, (blackman * np.exp(-2j * np.pi * frequency * pixels)).astype(np.complex64)

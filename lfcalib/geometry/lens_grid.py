@@ -1,0 +1,90 @@
+"""The lattice of micro-image centres on the sensor."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from lfcalib.errors import InputError
+
+Layout = Literal["rectangular", "hexagonal"]
+_SHAPE_TOLERANCE = 0.06
+
+
+@dataclass(frozen=True)
+class LensGrid:
+    """Lenslet (a, b) lies at `origin_px + basis_px @ (a, b)`, in (row, column).
+
+    The first column of the basis runs along a row of lenslets; the second is 90° or 60° on from it.
+    """
+
+    layout: Layout
+    basis_px: np.ndarray
+    origin_px: np.ndarray
+
+    @property
+    def pitch_px(self) -> float:
+        return float(np.linalg.norm(self._neighbours, axis=1).mean())
+
+    @property
+    def rotation_deg(self) -> float:
+        """Of a row of lenslets: near 0, or near 90 for a hexagonal array whose rows run down the sensor."""
+        spacing = 60 if self.layout == "hexagonal" else 90
+        angles = np.degrees(np.arctan2(*self._neighbours.T)) - spacing * np.arange(len(self._neighbours))
+        return float(angles[0] + np.mean((angles - angles[0] + 180) % 360 - 180))
+
+    @property
+    def _neighbours(self) -> np.ndarray:
+        along, next_row = self.basis_px.T
+        return np.array([along, next_row, next_row - along][: 3 if self.layout == "hexagonal" else 2])
+
+    def centres_px(self, top: float, left: float, height: float, width: float) -> np.ndarray:
+        """(n, 2) centres of the lenslets in a rectangle."""
+        low, high = np.array([top, left]), np.array([top + height, left + width])
+        corners = np.array([low, high, [low[0], high[1]], [high[0], low[1]]])
+        indices = np.linalg.solve(self.basis_px, (corners - self.origin_px).T)
+        a, b = (np.arange(math.floor(row.min()), math.ceil(row.max()) + 1) for row in indices)
+        centres = np.stack(np.meshgrid(a, b), axis=-1).reshape(-1, 2) @ self.basis_px.T + self.origin_px
+        return centres[((centres >= low) & (centres <= high)).all(axis=1)]
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "layout": self.layout,
+            "pitch_px": self.pitch_px,
+            "rotation_deg": self.rotation_deg,
+            "origin_px": self.origin_px.tolist(),
+            "basis_px": self.basis_px.tolist(),
+        }
+
+    def describe(self) -> str:
+        return f"{self.layout}, pitch {self.pitch_px:.4f} px, rotation {self.rotation_deg:+.4f}°"
+
+
+def layout_of(first: np.ndarray, second: np.ndarray) -> Layout | None:
+    """Which array has these two shortest vectors, if any. It holds for the reciprocal lattice too."""
+    lengths = np.linalg.norm([first, second], axis=1)
+    cosine = abs(first @ second) / lengths.prod()
+    if abs(lengths[0] / lengths[1] - 1) > _SHAPE_TOLERANCE:
+        return None
+    return "rectangular" if cosine < _SHAPE_TOLERANCE else "hexagonal" if abs(cosine - 0.5) < _SHAPE_TOLERANCE else None
+
+
+def grid_from_lattice(basis_px: np.ndarray, lenslet_px: np.ndarray, centre_px: np.ndarray) -> LensGrid:
+    """The standard form of the lattice that has any two shortest vectors as the columns of `basis_px`."""
+    layout = layout_of(*basis_px.T)
+    if layout is None:
+        raise InputError("The pattern is regular, but neither a square nor a hexagonal lens grid.")
+    steps = np.array([(a, b) for a in (-1, 0, 1) for b in (-1, 0, 1)]) @ basis_px.T
+    lengths = np.linalg.norm(steps, axis=1)
+    neighbours = steps[(lengths > 0) & (lengths < 1.2 * np.linalg.norm(basis_px[:, 0]))]
+    angles = np.degrees(np.arctan2(*neighbours.T))
+
+    def nearest(angle_deg: float) -> int:
+        return int(np.abs((angles - angle_deg + 180) % 360 - 180).argmin())
+
+    hexagonal = layout == "hexagonal"
+    along = nearest(90 if hexagonal and abs(angles[nearest(0)]) > 15 else 0)
+    basis = np.column_stack([neighbours[along], neighbours[nearest(angles[along] + (60 if hexagonal else 90))]])
+    near = lenslet_px + basis_px @ np.round(np.linalg.solve(basis_px, centre_px - lenslet_px)) + steps
+    return LensGrid(layout, basis, near[np.linalg.norm(near - centre_px, axis=1).argmin()])

@@ -1,0 +1,60 @@
+"""The lens grid from a Raytrix calibration XML."""
+
+import math
+import re
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+from lfcalib.errors import InputError
+from lfcalib.geometry.lens_grid import LensGrid, grid_from_lattice
+from lfcalib.recipe.problems import DECIMAL_COMMA_ADVICE
+from lfcalib.recipe.text import read_text
+
+UNVERIFIED = (
+    "Raytrix XML conventions are unverified against a vendor document or an image. lfcalib takes `offset` as the central "
+    "lens's distance from the image centre with y pointing up, `rotation` as counter-clockwise, and the `lens_base` "
+    "vectors as already rotated where they agree with it. A white image is the safer source."
+)
+
+
+def read_raytrix_grid(path: Path, sensor_px: tuple[int, int]) -> LensGrid:
+    root = _parse(path)
+
+    def number(tag: str) -> float:
+        text = root.findtext(tag)
+        if text is None:
+            raise InputError(f"{path} has no <{tag}>, which a Raytrix calibration needs.")
+        try:
+            if math.isfinite(value := float(text)):
+                return value
+        except ValueError:
+            pass
+        raise InputError(f"{path}: <{tag}> is {text!r:.40}: {DECIMAL_COMMA_ADVICE if ',' in text else 'not a number'}.")
+
+    pitch_px, rotation = number("diameter"), number("rotation")
+    base = np.array([complex(number(f"{tag}/x"), number(f"{tag}/y")) for tag in ("lens_base_x", "lens_base_y")])
+    if not 2 <= pitch_px <= 1000 or not np.allclose(np.abs(base), 1, atol=0.05):
+        raise InputError(f"{path}: a <diameter> of {pitch_px:g} px with these <lens_base> vectors is no lens grid.")
+    # Some files hold a quarter turn both in `rotation` and in the base; it must count once.
+    already_turned = np.round(np.angle(base[0]) / (np.pi / 2)) % 2 == 1 and np.round(rotation / (np.pi / 2)) % 2 == 1
+    turn = rotation - np.angle(base[0]) if already_turned or abs(np.sin(np.angle(base[0]))) < 0.5 else rotation
+    vectors = pitch_px * base * np.exp(1j * turn)
+    centre = (np.array(sensor_px) - 1) / 2
+    lenslet = centre + np.array([-number("offset/y"), number("offset/x")])
+    return grid_from_lattice(np.array([-vectors.imag, vectors.real]), lenslet, centre)
+
+
+def _parse(path: Path) -> ElementTree.Element:
+    text = read_text(path).strip()
+    if "<!DOCTYPE" in text:
+        raise InputError(f"{path} declares a DOCTYPE, which no Raytrix calibration does.")
+    try:
+        # The text is decoded already, whatever its declaration says.
+        root = ElementTree.fromstring(re.sub(r"^<\?xml[^>]*\?>", "", text))
+    except ElementTree.ParseError as error:
+        raise InputError(f"{path} is not well-formed XML: {error}.") from None
+    if root.tag != "RayCalibData":
+        raise InputError(f"{path} is not a Raytrix calibration: its root is <{root.tag}>, not <RayCalibData>.")
+    return root

@@ -1,0 +1,133 @@
+"""The pixel grid in which a cell is a whole, odd number of pixels, and resampling onto it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+from numpy.typing import ArrayLike
+
+from lfcalib.errors import InputError
+from lfcalib.geometry.lens_grid import LensGrid
+
+# How far, in rectified pixels, the resampling kernel reaches.
+_KERNEL_REACH = 2
+
+
+@dataclass(frozen=True)
+class Rectification:
+    """Rectified pixel p lies at `origin_px + matrix @ (p - centre)` on the sensor, where `centre = cell // 2`.
+
+    The calibrated cell covers the rectified pixels from (0, 0) to `cell - 1`. Its voxel (x, y) lies on pixel (x, y).
+    """
+
+    cell: tuple[int, int]
+    matrix: np.ndarray
+    origin_px: np.ndarray
+    resampled: bool
+    lens_types: int
+
+    @classmethod
+    def from_grid(cls, grid: LensGrid, lens_types: int) -> "Rectification":
+        along, next_row = grid.basis_px.T
+        if grid.layout == "rectangular" and lens_types != 1:
+            raise InputError(
+                "The lens grid is rectangular, but three lens types need a hexagonal one (cell.lens_types)."
+            )
+        periods = [lens_types * along, next_row if grid.layout == "rectangular" else 2 * next_row - along]
+        down, across = sorted(periods, key=lambda period: -abs(period[0]) / np.linalg.norm(period))
+        lengths = np.linalg.norm([down, across], axis=1)
+        if grid.layout == "rectangular":
+            # The axes differ a little, and must not round to different sides.
+            lengths[:] = grid.pitch_px
+        nx, ny = (2 * int(length // 2) + 1 for length in lengths)
+        matrix = np.column_stack([down * np.sign(down[0]) / nx, across * np.sign(across[1]) / ny])
+        return cls((nx, ny), matrix, grid.origin_px, True, lens_types)
+
+    @classmethod
+    def by_hand(cls, cell: tuple[int, int], origin_px: ArrayLike, lens_types: int) -> "Rectification":
+        return cls(cell, np.eye(2), np.round(np.asarray(origin_px, float)), False, lens_types)
+
+    @property
+    def centre(self) -> np.ndarray:
+        return np.array(self.cell) // 2
+
+    @property
+    def pitch(self) -> float:
+        """Roughly the distance between lenslets, in rectified pixels."""
+        return min(self.cell) / (math.sqrt(3) if self.lens_types == 3 else 1)
+
+    @property
+    def reference_voxel(self) -> np.ndarray:
+        """A voxel where lenslets meet. Even near the focal plane, the pattern there responds to a small move."""
+        cell = np.array(self.cell)
+        if max(cell) < 1.3 * min(cell):
+            return np.zeros(2, int)
+        along_row = cell.argmax() if self.lens_types == 3 else cell.argmin()
+        offset = np.where(np.arange(2) == along_row, 0.5, 0.5 / math.sqrt(3)) * self.pitch
+        return np.maximum(self.centre - np.round(offset).astype(int), 0)
+
+    def to_sensor(self, pixels: ArrayLike) -> np.ndarray:
+        return (np.asarray(pixels) - self.centre) @ self.matrix.T + self.origin_px
+
+    def from_sensor(self, sensor_px: ArrayLike) -> np.ndarray:
+        return (np.asarray(sensor_px) - self.origin_px) @ np.linalg.inv(self.matrix).T + self.centre
+
+    def footprint(self, low: ArrayLike, high: ArrayLike) -> tuple[int, int, int, int]:
+        """(top, left, height, width) of the sensor pixels that feed the rectified pixels `low` to `high`, inclusive."""
+        reach = _KERNEL_REACH if self.resampled else 0
+        (top, left), (bottom, right) = np.subtract(low, reach), np.add(high, reach)
+        corners = self.to_sensor([(top, left), (top, right), (bottom, left), (bottom, right)])
+        first, last = np.ceil(corners.min(axis=0)).astype(int), np.floor(corners.max(axis=0)).astype(int)
+        return int(first[0]), int(first[1]), int(last[0] - first[0] + 1), int(last[1] - first[1] + 1)
+
+    def cut(self, frame: np.ndarray, frame_at: ArrayLike, low: ArrayLike, shape: tuple[int, int]) -> np.ndarray:
+        """The rectified pixels from `low` on, out of a `frame` whose first pixel is sensor pixel `frame_at`.
+
+        What the frame does not cover is zero.
+        """
+        low, frame_at = np.asarray(low), np.asarray(frame_at)
+        top, left, height, width = self.footprint(low, low + shape - 1)
+        first = np.array([top, left]) - frame_at
+        start, stop = np.maximum(first, 0), np.maximum(first + np.array([height, width]), 0)
+        part = frame[start[0] : stop[0], start[1] : stop[1]]
+        if self.resampled:
+            padded = np.zeros((shape[0] + 6, shape[1] + 6), np.float32)
+            at = self.from_sensor(frame_at + start) - low + 3
+            _spread(np.ascontiguousarray(part, np.float32), at, np.linalg.inv(self.matrix), padded)
+            return padded[3:-3, 3:-3]
+        result = np.zeros(shape, np.float32)
+        result[start[0] - first[0] :, start[1] - first[1] :][: part.shape[0], : part.shape[1]] = part
+        return result
+
+
+@njit(nogil=True, cache=True, fastmath=True)
+def _spread(frame: np.ndarray, first_at: np.ndarray, per_pixel: np.ndarray, target: np.ndarray) -> None:
+    """Share each sensor pixel among 4 × 4 rectified ones, by a cubic B-spline.
+
+    The weights sum to one, so flux is conserved, and none is negative. Unlike linear weights they blur by the same
+    amount at every sub-pixel phase, so a pattern looks the same in every cell.
+    """
+    rows, columns = target.shape
+    down, across = np.empty((4, frame.shape[1]), np.float32), np.empty((4, frame.shape[1]), np.float32)
+    tops, lefts = np.empty(frame.shape[1], np.int32), np.empty(frame.shape[1], np.int32)
+    for r in range(frame.shape[0]):
+        _taps(first_at[0] + per_pixel[0, 0] * r, per_pixel[0, 1], tops, down)
+        _taps(first_at[1] + per_pixel[1, 0] * r, per_pixel[1, 1], lefts, across)
+        for c in range(frame.shape[1]):
+            if 0 <= tops[c] < rows - 3 and 0 <= lefts[c] < columns - 3:
+                for m in range(4):
+                    share, line = frame[r, c] * down[m, c], target[np.uint32(tops[c] + m)]
+                    for n in range(4):
+                        line[np.uint32(lefts[c] + n)] += share * across[n, c]
+
+
+@njit(nogil=True, cache=True, fastmath=True)
+def _taps(first: float, step: float, starts: np.ndarray, weights: np.ndarray) -> None:
+    for c in range(len(starts)):
+        below = np.floor(first + step * c)
+        a = first + step * c - below
+        b = 1 - a
+        starts[c] = below - 1
+        weights[0, c], weights[1, c] = b * b * b / 6, 2 / 3 - a * a * (1 - a / 2)
+        weights[2, c], weights[3, c] = 2 / 3 - b * b * (1 - b / 2), a * a * a / 6

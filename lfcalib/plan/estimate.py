@@ -1,0 +1,99 @@
+"""Frames, travel, time and disk of a run, from what is known or expected of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lfcalib.files.access import size_text
+from lfcalib.files.calibration_layout import file_bytes
+from lfcalib.plan.order import STRIDES, lattice, scan_order, seam_runs
+from lfcalib.recipe.schema import Recipe
+
+_SET_UP_FRAMES_PER_DEPTH = 65
+_TYPICAL_EXPOSURE_S = 0.02
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """None stands for what cannot be known yet."""
+
+    depths: int
+    cell: tuple[int, int] | None
+    window: tuple[int, int] | None
+    voxels: int | None = None
+    frames: int | None = None
+    fewest_frames: int | None = None
+    travel_mm: float | None = None
+    time_s: float | None = None
+    disk_bytes: int | None = None
+
+    def rows(self) -> dict[str, str]:
+        if self.cell is None:
+            later = "known once the lens grid is; give cell.white_image or estimate.cell_px"
+            return {
+                "Depths": str(self.depths),
+                "Frames": later,
+                "Travel": "as above",
+                "Time": "as above",
+                "Disk": "as above",
+            }
+        assert self.frames and self.fewest_frames and self.time_s is not None
+        shorter = self.fewest_frames < self.frames
+        frames = f"{self.fewest_frames:,} to {self.frames:,}" if shorter else f"{self.frames:,}"
+        time = duration_text(self.time_s)
+        window = "automatic window" if self.window is None else f"window {self.window[0]} × {self.window[1]}"
+        return {
+            "Voxels": f"{self.voxels:,}: cell {self.cell[0]} × {self.cell[1]}, {self.depths} depths, {window}",
+            "Frames": f"{frames}, set-up and checks included",
+            "Travel": "known once the step is"
+            if self.travel_mm is None
+            else f"{self.travel_mm:,.0f} mm while scanning",
+            "Time": f"{duration_text(self.time_s * self.fewest_frames / self.frames)} to {time}"
+            if shorter
+            else f"about {time}",
+            "Disk": "known once the window is" if self.disk_bytes is None else size_text(self.disk_bytes),
+        }
+
+
+def estimate(recipe: Recipe, cell: tuple[int, int] | None = None, sensor_px: tuple[int, int] | None = None) -> Estimate:
+    expected, depths = recipe.estimate, len(recipe.depths.z_mm)
+    cell = recipe.cell.size_px or cell or expected.cell_px
+    window = recipe.window.size_px or expected.window_px
+    if cell is None:
+        return Estimate(depths, None, window)
+
+    def stops(voxels: int) -> int:
+        revisits = 0 if recipe.drift.action == "off" else voxels // recipe.drift.every_voxels
+        return depths * (voxels + revisits + _SET_UP_FRAMES_PER_DEPTH)
+
+    voxels = cell[0] * cell[1]
+    coarsest = int((lattice(cell, STRIDES[0]) | seam_runs(cell, STRIDES[0])).sum())
+    fewest = voxels if recipe.fewer_frames.max_error_percent is None else coarsest
+    exposure_s = float(np.mean(recipe.exposure.time_s or _TYPICAL_EXPOSURE_S))
+    stop_s = expected.move_s + recipe.motion.settle_s + recipe.exposure.average * (exposure_s + expected.frame_s)
+    matrices = recipe.depths.matrices_mm
+    step_mm = expected.step_mm if matrices is None else float(np.linalg.norm(matrices, axis=1).mean())
+    moves = np.diff(scan_order(np.ones(cell, bool)), axis=0)
+    reversals = depths * int((moves < 0).any(axis=1).sum()) * (recipe.motion.backlash_mm > 0)
+    travel_mm = None
+    if step_mm is not None:
+        travel_mm = depths * step_mm * np.hypot(*moves.T).sum() + 2 * reversals * recipe.motion.backlash_mm
+        travel_mm += np.abs(np.diff(recipe.depths.z_mm)).sum()
+    return Estimate(
+        depths,
+        cell,
+        window,
+        voxels * depths,
+        stops(voxels) * recipe.exposure.average,
+        stops(fewest) * recipe.exposure.average,
+        travel_mm,
+        stops(voxels) * stop_s + reversals * expected.move_s,
+        None if window is None else file_bytes(depths, cell, window, sensor_px),
+    )
+
+
+def duration_text(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    hours, minutes = divmod(round(seconds / 60), 60)
+    return f"{hours} h {minutes:02d} min" if hours else f"{minutes} min"

@@ -1,0 +1,158 @@
+"""Everything that can be refused before the stage moves."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lfcalib import limits
+from lfcalib.devices.protocols import UNLIMITED, Limits, Position, Region
+from lfcalib.devices.registry import build_devices
+from lfcalib.errors import InputError
+from lfcalib.files.access import require_space
+from lfcalib.files.calibration_layout import file_bytes
+from lfcalib.files.images import read_image, require_sensor_size
+from lfcalib.geometry.grid_fit import fit_lens_grid
+from lfcalib.geometry.lens_grid import LensGrid
+from lfcalib.geometry.raytrix import read_raytrix_grid
+from lfcalib.geometry.rectification import Rectification
+from lfcalib.geometry.steps import DepthGeometry
+from lfcalib.plan.estimate import Estimate, estimate
+from lfcalib.recipe.reading import LoadedRecipe
+from lfcalib.recipe.schema import Recipe, at_depth
+
+
+@dataclass(frozen=True)
+class GivenFiles:
+    """What the recipe's image and XML files say."""
+
+    sensor_px: tuple[int, int] | None
+    grid: LensGrid | None
+    dark_image: np.ndarray | None
+
+
+def read_given_files(recipe: Recipe, sensor_px: tuple[int, int] | None) -> GivenFiles:
+    paths = {"white": recipe.cell.white_image, "dark": recipe.dark.image if recipe.dark.subtract else None}
+    images = {kind: read_image(path) for kind, path in paths.items() if path is not None}
+    for kind, image in images.items():
+        sensor_px = sensor_px or (image.shape[0], image.shape[1])
+        require_sensor_size(image, sensor_px, f"The {kind} image {paths[kind]}")
+    grid = None
+    if "white" in images:
+        grid = fit_lens_grid(images["white"], str(paths["white"]))
+    elif recipe.cell.raytrix_xml is not None:
+        grid = read_raytrix_grid(recipe.cell.raytrix_xml, sensor_px or (1, 1))
+    return GivenFiles(sensor_px, grid, images.get("dark"))
+
+
+def rectification_for(recipe: Recipe, grid: LensGrid | None, sensor_px: tuple[int, int] | None) -> Rectification | None:
+    cell = recipe.cell
+    if cell.size_px is None:
+        return None if grid is None else Rectification.from_grid(grid, cell.lens_types)
+    origin = cell.origin_px or (np.array(sensor_px or (0, 0)) // 2 if grid is None else grid.origin_px)
+    return Rectification.by_hand(cell.size_px, origin, cell.lens_types)
+
+
+def allowed_travel(recipe: Recipe, stage_limits_mm: Limits) -> Limits:
+    pairs = zip(stage_limits_mm, recipe.motion.limits_mm or UNLIMITED, strict=True)
+    return tuple((max(own[0], given[0]), min(own[1], given[1])) for own, given in pairs)
+
+
+def require_within(positions_mm: Any, travel: Limits, what: str) -> None:
+    for axis, values, (low, high) in zip("xyz", np.reshape(positions_mm, (-1, 3)).T, travel, strict=True):
+        for value in values[(values < low) | (values > high)]:
+            limit = low if value < low else high
+            raise InputError(f"{axis} = {value:.6g} mm is past the stage's limit of {limit:.6g} mm ({what}).")
+
+
+def require_path_within(geometry: DepthGeometry, cell: tuple[int, int], travel: Limits, backlash_mm: float) -> None:
+    """The cell's corners bound the scan; the run-up against backlash reaches a little past them."""
+    corners = np.array([(x, y) for x in (0, cell[0] - 1) for y in (0, cell[1] - 1)]) - np.array(cell) // 2
+    positions = geometry.position_mm(corners)
+    require_within(positions, travel, f"a corner of the cell at z = {geometry.z_mm:g} mm")
+    run_ups = positions - backlash_mm * np.append(geometry.approach, 0)
+    require_within(run_ups, travel, f"the run-up of motion.backlash_mm at z = {geometry.z_mm:g} mm")
+
+
+def require_resolvable(step_mm: np.ndarray, resolution_mm: Position) -> str | None:
+    """Refuses a step finer than the stage's, and returns a warning for one that is barely coarser."""
+    warning = None
+    for column in np.abs(step_mm).T:
+        axis = int(column.argmax())
+        step_um, device_um = 1e3 * column[axis], 1e3 * resolution_mm[axis]
+        text = f"A voxel is {step_um:.3g} µm along {'xy'[axis]}, and the stage moves in steps of {device_um:.3g} µm"
+        if device_um > step_um * (1 + 1e-9):
+            raise InputError(f"{text}: it cannot resolve the scan. Use finer microstepping or another stage.")
+        if device_um > step_um / 4:
+            warning = f"{text}, so voxels will lie up to {device_um / step_um / 2:.2f} of a voxel off their places."
+    return warning
+
+
+def scan_region(rectification: Rectification, window: tuple[int, int], sensor_px: tuple[int, int] | None) -> Region:
+    """The sensor pixels that the cell's windows cover."""
+    half = np.array(window) // 2
+    region = Region(*rectification.footprint(-half, np.array(rectification.cell) - 1 + half))
+    if sensor_px is not None and not Region(0, 0, *sensor_px).contains(region):
+        rows, columns = region.slices
+        raise InputError(
+            f"The {window[0]} × {window[1]} window would leave the sensor: across the cell it covers rows {rows.start} to "
+            f"{rows.stop - 1} and columns {columns.start} to {columns.stop - 1} of {sensor_px[0]} × {sensor_px[1]} "
+            "(window.size_px)."
+        )
+    return region
+
+
+def fixed_geometry(recipe: Recipe, z: int) -> DepthGeometry | None:
+    """The depth's geometry, if the recipe gives both origin and step."""
+    origin, step = at_depth(recipe.depths.origin_mm, z), at_depth(recipe.depths.matrices_mm, z)
+    if origin is None or step is None:
+        return None
+    return DepthGeometry(recipe.depths.z_mm[z], np.array(origin), np.array(step)).approaching_along_lines()
+
+
+def preflight(
+    recipe: Recipe,
+    rectification: Rectification | None,
+    sensor_px: tuple[int, int] | None,
+    travel: Limits,
+    resolution_mm: Position,
+    output: Path | None,
+) -> None:
+    """Check all that is known. What the rig has yet to measure is checked again before the scan."""
+    depths, window = recipe.depths, recipe.window.size_px
+    for z, z_mm in enumerate(depths.z_mm):
+        require_within([np.nan, np.nan, z_mm], travel, "depths.z_mm")
+        for key, lateral in (("start_mm", depths.start_mm), ("origin_mm", at_depth(depths.origin_mm, z))):
+            if lateral is not None:
+                require_within([*lateral, z_mm], travel, f"depths.{key}")
+        if (step := at_depth(depths.matrices_mm, z)) is not None:
+            require_resolvable(np.array(step), resolution_mm)
+        if rectification is not None and (geometry := fixed_geometry(recipe, z)) is not None:
+            require_path_within(geometry, rectification.cell, travel, recipe.motion.backlash_mm)
+    if rectification is not None:
+        limits.require_psf_size((*(window or (1, 1)), *rectification.cell, len(depths.z_mm)), "This calibration")
+        scan_region(rectification, window or (1, 1), sensor_px)
+    cell = recipe.estimate.cell_px if rectification is None else rectification.cell
+    if output is not None and cell is not None:
+        size = window or recipe.estimate.window_px or (max(cell), max(cell))
+        require_space(output, file_bytes(len(depths.z_mm), cell, size, sensor_px))
+
+
+def dry_run(loaded: LoadedRecipe, output: Path | None) -> tuple[Estimate, list[str]]:
+    """The estimate, and what could not be checked with no device open."""
+    recipe = loaded.recipe
+    stage, camera = build_devices(loaded)
+    given = read_given_files(recipe, getattr(camera, "sensor_px", None))
+    rectification = rectification_for(recipe, given.grid, given.sensor_px)
+    travel = allowed_travel(recipe, getattr(stage, "travel_mm", None) or UNLIMITED)
+    preflight(recipe, rectification, given.sensor_px, travel, getattr(stage, "resolution_mm", (0.0, 0.0, 0.0)), output)
+    open_points = {
+        "the travel limits, which only the stage knows (or motion.limits_mm)": not np.isfinite(travel).all(),
+        "the lateral path, whose origin and step the rig measures": fixed_geometry(recipe, 0) is None
+        or not rectification,
+        "the window against the sensor's edges": not (rectification and given.sensor_px and recipe.window.size_px),
+        "the disk space (name the file with -o)": output is None,
+    }
+    unchecked = [point for point, is_open in open_points.items() if is_open]
+    return estimate(recipe, rectification and rectification.cell, given.sensor_px), unchecked

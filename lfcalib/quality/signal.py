@@ -1,0 +1,104 @@
+"""What the windows themselves show of saturation, weak signal and light cut off."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_SAMPLED_VOXELS = 200
+_FAINTEST_PEAK_OVER_NOISE = 10.0
+_LARGEST_NOISE_SHARE = 0.25
+_LARGEST_RIM_SHARE = 0.1
+_SMALLEST_SIDE = 9
+
+
+@dataclass(frozen=True)
+class Signal:
+    aperture: np.ndarray  # the sum of the depth's windows
+    peak: float  # of a typical window
+    background_noise: float
+    noise_share: float | None  # of a window's L2 norm
+    rim_share: float  # the rim's mean brightness over the window's
+    clipped_share: float  # of the voxels
+
+    def problems(self) -> list[str]:
+        if self.peak <= 0:
+            return ["weak signal: the windows hold no light"]
+        found = []
+        more_light = "; expose longer, average more frames, or brighten the source"
+        if self.peak < _FAINTEST_PEAK_OVER_NOISE * self.background_noise:
+            found.append(
+                f"weak signal: a pattern's peak is {self.peak / self.background_noise:.1f} times the noise{more_light}"
+            )
+        elif (self.noise_share or 0) > _LARGEST_NOISE_SHARE:
+            found.append(f"weak signal: noise is {self.noise_share:.0%} of a pattern{more_light}")
+        elif self.rim_share > _LARGEST_RIM_SHARE:
+            found.append(
+                f"light is cut off by the window: its rim has {self.rim_share:.0%} of its mean brightness; use a larger "
+                "window, or subtract the dark level if that is the cause"
+            )
+        if self.clipped_share:
+            found.append(
+                f"saturation: patterns are clipped in {self.clipped_share:.0%} of the voxels; expose for less time"
+            )
+        return found
+
+
+def measure_signal(windows: np.ndarray, measured: np.ndarray) -> Signal:
+    """From a depth's `windows` (nx, ny, ns, nt), of which missing ones are zero."""
+    voxels = np.argwhere(measured)
+    voxels = voxels[np.random.default_rng(0).permutation(len(voxels))[:_SAMPLED_VOXELS]]
+    sample = windows[tuple(voxels.T)]
+    aperture = windows.sum(axis=1).sum(axis=0, dtype=float)
+    corners = sample[:, [0, 0, -1, -1], [0, -1, 0, -1]]
+    # Only the low side of the corners' values is used, since light can add to them but never take away.
+    middle, low = np.percentile(corners, [50, 16])
+    negative = sample[sample < 0]
+    noise = float(np.sqrt(np.mean(negative.astype(float) ** 2))) if negative.size > sample.size / 20 else 0.0
+    peak = float(np.percentile(sample.max(axis=(1, 2)), 75))
+    return Signal(
+        aperture,
+        peak,
+        max(noise, float(middle - low) if low > 0.5 * middle and min(windows.shape[2:]) >= _SMALLEST_SIDE else 0.0),
+        _noise_share(windows, measured, voxels[:40]),
+        _rim_share(aperture),
+        _clipped_share(sample),
+    )
+
+
+def _noise_share(windows: np.ndarray, measured: np.ndarray, voxels: np.ndarray) -> float | None:
+    """Noise is what is rough in every direction: across pixels, across voxels, and across voxels on the sensor."""
+    if min(windows.shape) < _SMALLEST_SIDE:
+        return None
+    fourth = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)
+    rough, energy = np.zeros(3), 0.0
+    for x, y in voxels:
+        x = min(x, len(windows) - 5)
+        if measured[x : x + 5, y].all():
+            run, rows = windows[x : x + 5, y].astype(float), windows.shape[2]
+            across_pixels = sum(weight * run[2, k : rows - 4 + k] for k, weight in enumerate(fourth))
+            on_sensor = sum(weight * run[k, 4 - k : rows - k] for k, weight in enumerate(fourth))
+            rough += [np.square(part).sum() for part in (across_pixels, np.tensordot(fourth, run, 1), on_sensor)]
+            energy += np.square(run[2]).sum()
+    return float(np.sqrt(rough.min() / energy)) if energy else None
+
+
+def _rim_share(aperture: np.ndarray) -> float:
+    rim = np.concatenate([aperture[0], aperture[-1], aperture[1:-1, 0], aperture[1:-1, -1]])
+    # An even glow on the rim is background, unless it is bright enough to be the pattern itself.
+    background = max(np.percentile(rim, 10), 0) if rim.min() < 0.25 * aperture.max() else 0
+    light = aperture.mean() - background
+    return float(max(rim.mean() - background, 0) / light) if light > 0 else 0.0
+
+
+def _clipped_share(sample: np.ndarray) -> float:
+    """Clipping piles values up at the top, where a true pattern has its fewest. Dark subtraction widens the pile."""
+    peaks = sample.max(axis=(1, 2))
+    top = peaks.max()
+    if top <= 0:
+        return 0.0
+    bright = sample[sample > 0.78 * top]
+    piled, below = np.count_nonzero(bright > 0.98 * top), np.count_nonzero(bright <= 0.98 * top) / 10
+    at_top = peaks > 0.98 * top
+    # Symmetric voxels share their peak, and whole photon counts have gaps; neither makes a pile this large.
+    is_piled = piled > 3 * below + 16 and piled > 1.2 * at_top.sum() and len(np.unique(bright)) > 3
+    return float(at_top.mean()) if is_piled else 0.0

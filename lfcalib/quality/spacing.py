@@ -1,0 +1,101 @@
+"""The step error, from H alone.
+
+Seen on the sensor, the pattern changes smoothly from voxel to voxel, and must go on smoothly from the cell's last line
+into the first line of the next cell. A gap or an overlap there is the step error, added up across the cell. The same
+fit at places inside the cell, where there is no gap, shows how far it can be trusted on these patterns.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lfcalib.quality.gap_fit import Gap, fit_gap
+
+FEWEST_LINES_PER_SIDE = 4
+_LINES_PER_SIDE = 5
+# Tried in turn, until noise no longer hides the change from voxel to voxel.
+_BLURS_PX = (0.7, 1.5, 3.0)
+_LARGEST_NOISE_SHARE = 0.4
+_MOST_RUNS = 60
+_CONTROL_PLACES = 3
+_LARGEST_GAP_VOXELS = 6.0
+# If the change per voxel varies more than this (squared) along a run, the pattern jumps, as near the focal plane.
+_MOST_UNEVEN = 4.0
+
+
+@dataclass(frozen=True)
+class Seam:
+    """`excess_voxels` is how far the scan overshot the cell along one axis; `doubt_voxels` is its standard error."""
+
+    excess_voxels: float
+    doubt_voxels: float
+    lines: int
+
+    @property
+    def step_error_percent(self) -> float:
+        return 100 * self.excess_voxels / (self.lines - self.excess_voxels)
+
+    def is_telling(self, tolerance_voxels: float) -> bool:
+        """Whether the seam is known well enough to compare with the tolerance."""
+        precise = 2 * self.doubt_voxels <= max(tolerance_voxels, 0.1)
+        return precise or abs(self.excess_voxels) - 5 * self.doubt_voxels > tolerance_voxels
+
+    def is_wrong(self, tolerance_voxels: float) -> bool:
+        return abs(self.excess_voxels) > max(tolerance_voxels, 3 * self.doubt_voxels)
+
+
+def measure_seam(windows: np.ndarray, measured: np.ndarray, axis: int) -> Seam | None:
+    """The seam along one axis of a depth's `windows` (nx, ny, ns, nt), from its `measured` (nx, ny) voxels alone."""
+    if axis == 1:
+        windows, measured = windows.transpose(1, 0, 3, 2), measured.T
+    lines = len(windows)
+    sides = range(min(_LINES_PER_SIDE, lines // 3 + 1, windows.shape[2] // 3), FEWEST_LINES_PER_SIDE - 1, -1)
+    side = next((side for side in sides if _runs(measured, 0, side).size), None)
+    if side is None:
+        return None
+    for blur_px in _BLURS_PX:
+        gap = _gap_at(windows, measured, 0, side, blur_px)
+        if gap is None or gap.noise_share < _LARGEST_NOISE_SHARE:
+            break
+    if gap is None or gap.overlap_steps > lines / 3:
+        return None
+    places = np.unique(np.linspace(side, lines - side, _CONTROL_PLACES).round().astype(int))
+    controls = [found.overlap_steps for place in places if (found := _gap_at(windows, measured, place, side, blur_px))]
+    scatter = np.sqrt(np.mean(np.square(controls))) if controls else gap.doubt_steps
+    return Seam(gap.overlap_steps, float(np.hypot(gap.doubt_steps, scatter)), lines)
+
+
+def _runs(measured: np.ndarray, place: int, side: int) -> np.ndarray:
+    """The columns in which all of the `side` lines on both sides of `place` were measured."""
+    columns = np.flatnonzero(measured.take(range(place - side, place + side), axis=0, mode="wrap").all(axis=0))
+    return columns[:: 1 + max(len(columns) - 1, 0) // _MOST_RUNS]
+
+
+def _gap_at(windows: np.ndarray, measured: np.ndarray, place: int, side: int, blur_px: float) -> Gap | None:
+    count, (rows, columns) = 2 * side, windows.shape[2:]
+    down, across = _blurring(rows - count + 1, blur_px), _blurring(columns, blur_px).T
+    products = np.zeros((count, count))
+    for y in _runs(measured, place, side):
+        # Each window lies one pixel further on than the last; these are the sensor rows that all of them cover.
+        frames = np.array([windows[place - side + k, y, count - 1 - k : rows - k] for k in range(count)], np.float32)
+        frames = (down @ frames @ across).reshape(count, -1).astype(float)
+        mean = frames.mean(axis=0)
+        flux = frames @ np.clip(mean, 0, 0.05 * mean.max())
+        if flux.min() > 0:
+            # A flickering or fading source must not pass for a change of pattern.
+            frames *= (flux.mean() / flux)[:, None]
+            products += frames @ frames.T
+    distances = np.diag(products)[:, None] + np.diag(products) - 2 * products
+    neighbours = np.delete(np.diag(distances, 1), side - 1)
+    if neighbours.min() <= max(1e-10 * products[0, 0], neighbours.max() / _MOST_UNEVEN):
+        return None
+    gap = fit_gap(distances / np.median(neighbours), _LARGEST_GAP_VOXELS if place == 0 else 1.6)
+    return gap if abs(gap.overlap_steps) < _LARGEST_GAP_VOXELS - 0.4 else None
+
+
+def _blurring(length: int, blur_px: float) -> np.ndarray:
+    """A matrix that blurs and thins one axis. Blur takes out more noise than signal."""
+    centres = np.arange(0, length, max(1, int(blur_px)))
+    distance = (centres[:, None] - np.arange(length)) / blur_px
+    weights = np.exp(-0.5 * distance**2) * (np.abs(distance) < 5)
+    return (weights / weights.sum(axis=0).max()).astype(np.float32)

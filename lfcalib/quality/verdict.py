@@ -1,0 +1,185 @@
+"""The judgement of a PSF, depth by depth."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lfcalib.errors import InputError
+from lfcalib.files.loading import load
+from lfcalib.files.psf import INTERPOLATED, MEASURED, MISSING, Psf
+from lfcalib.geometry.steps import step_advice
+from lfcalib.quality.signal import Signal, measure_signal
+from lfcalib.quality.spacing import measure_seam
+
+DEFAULT_TOLERANCE_VOXELS = 0.25
+
+
+@dataclass
+class DepthVerdict:
+    """Public: `ok`, `step_error_percent` ([x, y]; positive is too long, None is "cannot tell") and `problems`."""
+
+    index: int
+    z_mm: float | None
+    step_error_percent: list[float | None] = field(default_factory=lambda: [None, None])
+    problems: list[str] = field(default_factory=list)
+    numbers: dict[str, str] = field(default_factory=dict)  # for people, by label
+    findings: dict[str, Any] = field(default_factory=dict)
+    aperture: np.ndarray | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    @property
+    def title(self) -> str:
+        return depth_title(self.index, self.z_mm)
+
+    @property
+    def step_text(self) -> str:
+        return step_error_text(self.step_error_percent)
+
+    def to_json(self) -> dict[str, Any]:
+        run = {
+            key: self.findings[key] for key in ("closure", "field", "drift", "interpolation") if key in self.findings
+        }
+        return {
+            "ok": self.ok,
+            "step_error_percent": self.step_error_percent,
+            "problems": self.problems,
+            "z_mm": self.z_mm,
+            **run,
+        }
+
+
+@dataclass
+class Verdict:
+    depths: list[DepthVerdict]
+
+    @property
+    def ok(self) -> bool:
+        return all(depth.ok for depth in self.depths)
+
+    @property
+    def summary(self) -> str:
+        failed, count = sum(not depth.ok for depth in self.depths), len(self.depths)
+        if failed:
+            return (
+                f"Failed: {failed} of {count} depths have problems." if count > 1 else "Failed: the depth has problems."
+            )
+        untold = sum(None in depth.step_error_percent for depth in self.depths)
+        caveat = f" At {untold} of them, H alone cannot tell whether the step is right." if untold else ""
+        return f"Passed: no problem found at {count} depth{'s' * (count > 1)}.{caveat}"
+
+    def to_json(self) -> dict[str, Any]:
+        return {"ok": self.ok, "depths": [depth.to_json() for depth in self.depths]}
+
+
+def check(psf: str | os.PathLike[str] | Psf, *, tolerance_voxels: float | None = None) -> Verdict:
+    """Judge a PSF file. A depth fails if its step error adds up to more than `tolerance_voxels` across the cell.
+
+    The tolerance defaults to that of the file's recipe, or else a quarter of a voxel.
+    """
+    return Verdict(list(judge_depths(psf if isinstance(psf, Psf) else load(psf), tolerance_voxels)))
+
+
+def judge_depths(psf: Psf, tolerance_voxels: float | None = None) -> Iterator[DepthVerdict]:
+    if tolerance_voxels is not None and not tolerance_voxels > 0:
+        raise InputError(f"The tolerance must be more than 0 voxels, not {tolerance_voxels}.")
+    for z in range(psf.H.shape[4]):
+        yield judge_depth(
+            DepthVerdict(
+                z, None if psf.z_mm is None else float(psf.z_mm[z]), findings=psf.findings[z] if psf.findings else {}
+            ),
+            np.ascontiguousarray(psf.depth(z).transpose(2, 3, 0, 1)) if psf.state[z].any() else np.empty(0),
+            psf.state[z],
+            None if psf.step_mm is None else psf.step_mm[z],
+            tolerance_voxels or psf.tolerance_voxels or DEFAULT_TOLERANCE_VOXELS,
+        )
+
+
+def judge_depth(
+    verdict: DepthVerdict, windows: np.ndarray, state: np.ndarray, step_mm: np.ndarray | None, tolerance_voxels: float
+) -> DepthVerdict:
+    """Fill in `verdict` from a depth's `windows` (nx, ny, ns, nt) and the findings of its run."""
+    measured = state == MEASURED
+    missing, interpolated = int((state == MISSING).sum()), int((state == INTERPOLATED).sum())
+    verdict.numbers["Voxels"] = f"{measured.sum()} measured, {interpolated} interpolated, {missing} missing"
+    if missing:
+        verdict.problems.append(f"{missing} of {state.size} voxels are missing")
+    if measured.any():
+        _judge_spacing(verdict, windows, measured, step_mm, tolerance_voxels)
+        _judge_signal(verdict, measure_signal(windows, measured))
+    _add_findings(verdict, tolerance_voxels)
+    return verdict
+
+
+def depth_title(index: int, z_mm: float | None) -> str:
+    return f"Depth {index}" if z_mm is None else f"Depth {index} (z = {z_mm:g} mm)"
+
+
+def step_error_text(percent: list[float | None]) -> str:
+    parts = ("cannot tell" if value is None else f"{round(value, 2) + 0:+.2f} %" for value in percent)
+    return ", ".join(f"{axis} {part}" for axis, part in zip("xy", parts, strict=True))
+
+
+def _judge_spacing(
+    verdict: DepthVerdict, windows: np.ndarray, measured: np.ndarray, step_mm: np.ndarray | None, tolerance: float
+) -> None:
+    wrong, factors = [], np.ones(2)
+    for axis, name in enumerate("xy"):
+        seam = measure_seam(windows, measured, axis)
+        if seam is None or not seam.is_telling(tolerance):
+            continue
+        error = verdict.step_error_percent[axis] = round(seam.step_error_percent, 3)
+        verdict.numbers[f"Seam along {name}"] = f"{seam.excess_voxels:+.2f} ± {seam.doubt_voxels:.2f} voxels"
+        if seam.is_wrong(tolerance):
+            factors[axis] = 1 / (1 + error / 100)
+            how = f"{abs(error):.2f} % too {'long' if error > 0 else 'short'}"
+            wrong.append(f"the {name} step is {how} ({abs(seam.excess_voxels):.2f} voxels across the cell)")
+    if wrong:
+        scaled = f"the steps times {factors[0]:.4f} along x and {factors[1]:.4f} along y"
+        advice = verdict.findings.get("closure", {}).get("advice") or (
+            scaled if step_mm is None else step_advice(step_mm * factors)
+        )
+        verdict.problems.append(f"wrong spacing: {' and '.join(wrong)}; use {advice}")
+    if step_mm is not None:
+        verdict.numbers["Step used"] = step_advice(step_mm)
+
+
+def _judge_signal(verdict: DepthVerdict, signal: Signal) -> None:
+    verdict.aperture = signal.aperture
+    verdict.problems += signal.problems()
+    noise = f", background noise {signal.background_noise:.3g}" if signal.background_noise else ""
+    verdict.numbers["Signal"] = f"typical peak {signal.peak:.4g}{noise}"
+    verdict.numbers["Window's rim"] = f"{signal.rim_share:.1%} of its mean brightness"
+
+
+def _add_findings(verdict: DepthVerdict, tolerance: float) -> None:
+    """What the run saw and H cannot show. A problem that H shows as well is named once."""
+    findings, numbers = verdict.findings, verdict.numbers
+    problems = list(findings.get("problems", []))
+    if closure := findings.get("closure"):
+        numbers["Closure test"] = f"{step_error_text(closure['step_error_percent'])} ({closure['frames']} frames)"
+        if closure["worst_voxels"] > tolerance:
+            problems.append(closure["problem"])
+    if far := findings.get("field"):
+        numbers["Field check"] = (
+            f"{far['error_percent']:.1f} % off at {far['distance_px']:.0f} px from the cell (noise alone: "
+            f"{far['noise_percent']:.1f} %); the pattern repeats within {far['shift_voxels']:.2f} voxels of its place"
+        )
+    if drift := findings.get("drift"):
+        numbers["Drift"] = (
+            f"up to {drift['position_voxels']:.2f} voxels and {drift['brightness_percent']:.1f} % in brightness, "
+            f"{'corrected' if drift['corrected'] else 'not corrected'}"
+        )
+    if coarse := findings.get("interpolation"):
+        numbers["Interpolation"] = (
+            f"every {coarse['stride']} voxels; {coarse['error_percent']:.1f} % error on {coarse['held_out']} held-out frames"
+            if coarse["stride"] > 1
+            else "none: no coarser lattice met the accepted error"
+        )
+    named = {problem.split(":")[0] for problem in verdict.problems}
+    verdict.problems += [problem for problem in problems if problem.split(":")[0] not in named]
