@@ -121,14 +121,14 @@ class DepthLoop:
         checks, findings = self._recipe.checks, dict(setup.findings)
         here = replace(setup.true_geometry, origin_mm=setup.geometry.origin_mm + offset_mm)
         matcher = Matcher(self._observer, here, self._file.window, setup.exposure_s)
-        if checks.closure != "off" or not setup.is_step_fixed:
+        if checks.closure != "off":
             closure = closure_test(matcher)
-            if all(closure.is_tested):
-                step_mm = setup.geometry.step_mm if setup.is_step_fixed else closure.step_mm
-                findings["closure"] = judge_closure(self._observer, z, closure, step_mm)
-                setup = replace(
-                    setup, geometry=replace(setup.geometry, step_mm=step_mm), measured_step_mm=closure.step_mm
-                )
+            off_voxels = closure.judge(setup.geometry.step_mm, self._file.cell)["worst_voxels"]
+            if not setup.is_step_fixed and off_voxels > checks.tolerance_voxels / 2:
+                self._rig.calls.notice(f"Depth {z}: the step has changed by {off_voxels:.2f} voxels per cell since the set-up; the new one is used.")
+                setup = replace(setup, geometry=replace(setup.geometry, step_mm=closure.step_mm), measured_step_mm=closure.step_mm)
+            elif any(closure.is_tested):
+                findings["closure"] = judge_closure(self._observer, z, closure, setup.geometry.step_mm)
         if checks.field:
             here = replace(here, step_mm=setup.measured_step_mm)
             findings["field"] = field_check(replace(matcher, geometry=here, count=self._recipe.exposure.average))

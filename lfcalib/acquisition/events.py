@@ -62,8 +62,12 @@ class FrameTaken:
 
 @dataclass(frozen=True)
 class StepsChecked:
+    """The closure test's result. The error is that of a step known beforehand; a first measurement has none."""
+
     depth: int
-    step_error_percent: list[float | None]
+    measured_step_mm: np.ndarray
+    frames: int
+    step_error_percent: list[float | None] | None
     problem: str | None
 
 

@@ -78,7 +78,7 @@ def judge_closure(observer: Observer, z: int, closure: Closure, used_mm: np.ndar
     recipe = observer.rig.recipe
     findings = closure.judge(used_mm, observer.rectification.cell)
     problem = findings["problem"] if findings["worst_voxels"] > recipe.checks.tolerance_voxels else None
-    observer.announce(StepsChecked(z, findings["step_error_percent"], problem))
+    observer.announce(StepsChecked(z, closure.step_mm, closure.frames, findings["step_error_percent"], problem))
     if problem and recipe.checks.closure == "stop":
         raise QualityError(
             f"{depth_title(z, recipe.depths.z_mm[z])} failed the closure test: {problem}. Or leave the step out of the "
@@ -115,9 +115,10 @@ def _measure_depth(
         closure = closure_test(Matcher(observer, geometry, (side, side), finder.exposure_s))
         closure = replace(closure, frames=closure.frames + frames)
         geometry = replace(geometry, step_mm=closure.step_mm)
-        findings["closure"] = judge_closure(
-            observer, z, closure, geometry.step_mm if fixed_step is None else fixed_step
-        )
+        if fixed_step is None:
+            observer.announce(StepsChecked(z, closure.step_mm, closure.frames, None, None))
+        else:
+            findings["closure"] = judge_closure(observer, z, closure, fixed_step)
         if not all(closure.is_tested):
             notice(
                 f"{depth_title(z, z_mm)}: the closure test cannot tell (too little light or room, or a pattern that "

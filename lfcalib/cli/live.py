@@ -40,7 +40,7 @@ class _Listener:
                     f"Cell {rectification.cell[0]} × {rectification.cell[1]}"
                     + (f"; lens grid {grid.describe()}" if grid else "")
                 )
-            case events.StepsChecked(depth, percent, problem) if problem and depth not in self._said:
+            case events.StepsChecked(depth, _, _, percent, problem) if percent and problem and depth not in self._said:
                 self._said.add(depth)
                 terminal.warn(f"Depth {depth}: the closure test finds a step error of {step_error_text(percent)}.")
             case events.DepthStarted(_, done, total) if not self._is_counting:

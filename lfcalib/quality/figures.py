@@ -7,7 +7,7 @@ from matplotlib.patches import Circle
 
 from lfcalib.files.psf import MISSING, Psf
 from lfcalib.geometry.lens_grid import LensGrid
-from lfcalib.quality.slices import seam_indices, telling_pixel
+from lfcalib.quality.slices import lit_square, seam_indices, telling_pixel
 
 _MARK = "#00a5c8"
 
@@ -20,14 +20,16 @@ def depth_figure(psf: Psf, z: int, aperture: np.ndarray) -> Figure:
     figure = Figure(figsize=(13, 3.4), layout="constrained")
     panels = figure.subplots(1, 4)
     _show(panels[0], psf.H[:, :, voxel[0], voxel[1], z], f"H at voxel {voxel}")
-    for axes, (x, y) in zip(
-        panels[1:3], (telling_pixel(psf.H[:, :, 0, 0, z], (nx, ny)), (nx // 2, ny // 2)), strict=True
-    ):
-        _show(axes, psf.Ht[:, :, x, y, z], f"H′ at pixel ({x}, {y})")
+    close_up = telling_pixel(psf.H[:, :, 0, 0, z], (nx, ny))
+    for axes, (x, y) in zip(panels[1:3], ((nx // 2, ny // 2), close_up), strict=True):
+        values = psf.Ht[:, :, x, y, z]
+        _show(axes, values, f"H′ at pixel ({x}, {y}){', close up' if axes is panels[2] else ''}")
         # Outside the picture, so that a mark cannot be taken for a seam.
         axes.set_yticks(seam_indices(ns, nx, x) - 0.5, labels=[], minor=True)
         axes.set_xticks(seam_indices(nt, ny, y) - 0.5, labels=[], minor=True)
         axes.tick_params(which="minor", color=_MARK, length=7, width=2, top=True, right=True)
+    top, left, side = lit_square(values)
+    panels[2].set(xlim=(left - 0.5, left + side - 0.5), ylim=(top + side - 0.5, top - 0.5))
     _show(panels[3], aperture, "Sum of H: the aperture")
     return figure
 
@@ -52,3 +54,4 @@ def _show(axes: Axes, values: np.ndarray, title: str) -> None:
     image = axes.imshow(values, cmap="inferno", vmin=0, vmax=max(float(values.max()), 1e-30), interpolation="nearest")
     axes.set_title(title, fontsize=11, pad=10)
     axes.figure.colorbar(image, ax=axes, shrink=0.8)
+    axes.locator_params(integer=True, nbins=5)

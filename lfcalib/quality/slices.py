@@ -22,3 +22,14 @@ def seam_indices(window_px: int, cell_px: int, pixel: int) -> np.ndarray:
     """Along one axis of a pixel's slice, the indices that begin a new cell. A seam lies just before each."""
     indices = np.arange(1, window_px)
     return indices[(pixel + indices - (window_px - 1) // 2) % cell_px == 0]
+
+
+def lit_square(values: np.ndarray) -> tuple[int, int, int]:
+    """(top, left, side) of a square around a slice's light. Seams are a pixel wide, and show only close up."""
+    values = np.nan_to_num(values)
+    lit = np.argwhere(values >= 0.15 * values.max())
+    if not len(lit):
+        return 0, 0, min(values.shape)
+    side = min(int(1.3 * np.ptp(lit, axis=0).max()) + 5, *values.shape)
+    top, left = np.clip((lit.min(axis=0) + lit.max(axis=0) + 1 - side) // 2, 0, np.array(values.shape) - side)
+    return int(top), int(left), side

@@ -1,0 +1,169 @@
+"""The `genicam` driver."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from threading import Event
+from typing import Annotated, Any, ClassVar, Literal
+
+import numpy as np
+from genicam import gentl
+from pydantic import Field
+
+from lfcalib import CameraInfo, ConnectionLost, DeviceError, Region
+from lfcalib.recipe.schema import Positive, RecipePath
+from lfcalib_drivers.genicam.features import Features
+from lfcalib_drivers.genicam.pixel_formats import PixelFormat, best_format
+from lfcalib_drivers.genicam.producers import GENICAM_ERRORS, list_cameras, load_producers, open_camera, producer_files
+from lfcalib_drivers.genicam.stream import Stream
+
+
+@dataclass(kw_only=True)
+class GenICamCamera:
+    """Any camera with a GenTL producer, through harvesters."""
+
+    # A producer is a program, so a recipe from a data file may not name one unasked.
+    settings_that_load_code: ClassVar = ("producers",)
+
+    serial: Annotated[str, Field(coerce_numbers_to_str=True)] | None = None
+    producers: tuple[RecipePath, ...] = ()
+    trigger: Literal["auto", "software", "free"] = "auto"
+    pixel_format: str | None = None
+    channel: Literal["red", "green", "blue"] | None = None
+    gain: float | None = None
+    saturation_counts: Positive | None = None
+    fixed_exposure_s: Positive = 0.01  # what a camera with no ExposureTime feature is taken to use
+    discard_frames: Annotated[int, Field(ge=1, le=100)] = 1
+    frame_timeout_s: Positive = 3.0
+    set_features: dict[str, bool | int | float | str] | None = None
+
+    def __post_init__(self) -> None:
+        self._resources = ExitStack()
+        self._is_open = False
+
+    @staticmethod
+    def discover() -> dict[str, str]:
+        harvester = load_producers(producer_files(()))
+        try:
+            return dict(list_cameras(harvester))
+        finally:
+            harvester.reset()
+
+    def open(self) -> CameraInfo:
+        with ExitStack() as resources:
+            harvester = load_producers(producer_files(self.producers))
+            resources.callback(harvester.reset)
+            acquirer, identity = open_camera(harvester, self.serial)
+            resources.callback(acquirer.destroy)
+            self._name, self._is_open = f"Camera {identity}", True
+            resources.callback(setattr, self, "_is_open", False)
+            self._features = Features(acquirer, self._name)
+            self._stream = Stream(acquirer, self._name, self._decode, self.frame_timeout_s)
+            with self._connected():
+                info = self._configure(identity)
+            self._resources = resources.pop_all()
+        return info
+
+    def close(self) -> None:
+        self._resources.close()
+
+    def features(self) -> dict[str, str]:
+        with self._connected():
+            return self._features.dump()
+
+    def set_exposure(self, exposure_s: float) -> float:
+        with self._connected():
+            if self._is_exposure_adjustable:
+                # Some cameras apply a new exposure only from the frame after next.
+                self._stream.stop()
+                self._exposure_s = self._features.set_exposure(exposure_s)
+            return self._exposure_s
+
+    def set_region(self, region: Region) -> Region:
+        with self._connected():
+            self._stream.stop()
+            binning = self._format.binning
+            self._covered = self._features.set_region(Region(*(binning * value for value in region)), binning)
+            return Region(*(value // binning for value in self._covered))
+
+    def grab(self, cancel: Event) -> np.ndarray:
+        with self._connected():
+            if self._is_triggered:
+                return self._stream.triggered_frame(lambda: self._features.node("TriggerSoftware").execute(), self._exposure_s, cancel)
+            return self._stream.free_running_frame(self.discard_frames, self._exposure_s, cancel)
+
+    def _configure(self, identity: str) -> CameraInfo:
+        features = self._features
+        features.make_linear()
+        self._format = self._choose_format()
+        features.set("PixelFormat", self._format.name)
+        if self.gain is not None:
+            features.set_gain(self.gain)
+        # TriggerSoftware itself is often unavailable until the trigger is on.
+        can_trigger = features.has("TriggerMode") and features.has("TriggerSource") and "Software" in features.node("TriggerSource").symbolics
+        self._is_triggered = self.trigger == "software" or (self.trigger == "auto" and can_trigger)
+        features.use_software_trigger(self._is_triggered)
+        for name, value in (self.set_features or {}).items():
+            features.set(name, value)
+        if features.get("PixelFormat") != self._format.name:
+            raise DeviceError(f"{self._name}: choose the format with camera.pixel_format, not among camera.set_features.")
+        rows, columns = features.open_up()
+        self._covered = Region(0, 0, rows, columns)
+
+        exposure_range_s = features.exposure_range_s()
+        self._is_exposure_adjustable, self._exposure_s = exposure_range_s is not None, self.fixed_exposure_s
+        if exposure_range_s is None:
+            warnings.warn(f"{self._name} has no ExposureTime feature, so its exposure stays as it is.", stacklevel=1)
+        else:
+            self.set_exposure(self.fixed_exposure_s)
+        channel = f", {self.channel} channel" if self._format.is_colour else ""
+        return CameraInfo(
+            identity,
+            (rows // self._format.binning, columns // self._format.binning),
+            self._saturation_counts(),
+            exposure_range_s or (self.fixed_exposure_s, self.fixed_exposure_s),
+            ", ".join([self._format.name + channel, *features.signal_path()]),
+        )
+
+    def _choose_format(self) -> PixelFormat:
+        offered = list(self._features.node("PixelFormat").symbolics)
+        # On a Bayer sensor a Mono format is a blend of neighbouring pixels.
+        is_colour = self.channel is not None or any(name.startswith("Bayer") for name in offered)
+        chosen = PixelFormat.named(self.pixel_format) if self.pixel_format else best_format(offered, is_colour)
+        chosen = chosen or (None if self.pixel_format else best_format(offered, not is_colour))
+        if chosen is None:
+            readable = ", ".join(name for name in offered if PixelFormat.named(name)) or "none"
+            raise DeviceError(f"{self._name}: {self.pixel_format or 'its format'} cannot be read. Of its formats, these can: {readable}.")
+        if chosen.is_colour and self.channel is None:
+            raise DeviceError(f'{self._name} gives colour frames ({chosen.name}). Set camera.channel to "red", "green" or "blue".')
+        if self.channel is not None and not chosen.is_colour:
+            raise DeviceError(f"{self._name} gives {chosen.name}, which has no {self.channel} channel (camera.channel).")
+        return chosen
+
+    def _saturation_counts(self) -> float:
+        if self.saturation_counts is not None or self._format.bits < 16:
+            return self.saturation_counts or 2**self._format.bits - 1
+        if self._features.has("PixelDynamicRangeMax"):
+            return float(self._features.get("PixelDynamicRangeMax"))
+        raise DeviceError(f"{self._name}: {self._format.name} may hold fewer than 16 bits. Set camera.saturation_counts.")
+
+    def _decode(self, buffer: Any) -> np.ndarray:
+        def told(name: str, otherwise: int) -> int:
+            try:
+                return int(getattr(buffer, name))
+            except gentl.GenericException:
+                return otherwise
+
+        data = np.frombuffer(buffer.raw_buffer, np.uint8)[told("image_offset", 0) :]
+        height, width = told("height", 0) or self._covered.height, told("width", 0) or self._covered.width
+        return self._format.decode(data, height, width, told("padding_x", 0), self.channel)
+
+    @contextmanager
+    def _connected(self) -> Iterator[None]:
+        if not self._is_open:
+            raise ConnectionLost("GenICam camera: it is not open.")
+        try:
+            yield
+        except GENICAM_ERRORS as error:
+            raise ConnectionLost(f"{self._name}: the connection failed. Was it unplugged? ({error})") from error

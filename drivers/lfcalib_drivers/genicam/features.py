@@ -1,0 +1,147 @@
+"""A camera's node map: every write is read back, and every failure names its feature."""
+
+import math
+from typing import Any
+
+from genicam import genapi
+
+from lfcalib import DeviceError, Region
+
+_LINEAR = (("ExposureAuto", "Off"), ("GainAuto", "Off"), ("BalanceWhiteAuto", "Off"), ("ExposureMode", "Timed"), ("GammaEnable", False))
+_EXPOSURE_NAMES = ("ExposureTime", "ExposureTimeAbs")
+_GAIN_NAMES = ("Gain", "GainRaw")
+
+
+class Features:
+    """Holds no node between two calls: a node that outlives its camera crashes the process."""
+
+    def __init__(self, acquirer: Any, name: str) -> None:
+        self._acquirer, self._name = acquirer, name
+
+    def has(self, name: str, test: Any = genapi.is_available) -> bool:
+        nodes = self._acquirer.remote_device.node_map
+        return bool(nodes.has_node(name) and test(nodes.get_node(name)))
+
+    def first(self, *names: str) -> str | None:
+        return next(filter(self.has, names), None)
+
+    def node(self, name: str) -> Any:
+        if not self.has(name):
+            raise DeviceError(f"{self._name} has no feature {name}. `lfcalib devices RECIPE` lists its features.")
+        return self._acquirer.remote_device.node_map.get_node(name)
+
+    def get(self, name: str) -> Any:
+        return self.node(name).value
+
+    def set(self, name: str, value: Any) -> Any:
+        """Returns the value read back. A float may have been rounded by the camera; nothing else may differ."""
+        node = self.node(name)
+        try:
+            if isinstance(node, genapi.ICommand):
+                return node.execute()
+            if isinstance(node, genapi.IInteger | genapi.IFloat):
+                value = float(value) if isinstance(node, genapi.IFloat) else _whole(value)
+            if not genapi.is_readable(node):
+                node.value = value
+                return value
+            if node.value != value:
+                node.value = value
+            now = node.value
+        except (genapi.GenericException, TypeError, ValueError) as error:
+            raise DeviceError(f"{self._name} refused {name} = {value!r}: {_choices(node)}{str(error).split(' : ')[0]}") from error
+        if now != value and not isinstance(value, float):
+            raise DeviceError(f"{self._name} was set to {name} = {value!r}, but reads back {now!r}.")
+        return now
+
+    def make_linear(self) -> None:
+        for name, value in _LINEAR:
+            if self.has(name):
+                self.set(name, value)
+        if not self.has("GammaEnable") and self.has("Gamma"):
+            self.set("Gamma", 1.0)
+
+    def set_gain(self, gain: float) -> None:
+        self.set(self.first(*_GAIN_NAMES) or "Gain", gain)
+
+    def use_software_trigger(self, is_on: bool) -> None:
+        """Mode and source are kept per selector entry, and another entry that is on would hold every frame back."""
+        entries = list(self.node("TriggerSelector").symbolics) if self.has("TriggerSelector") else []
+        for entry in entries:
+            self.set("TriggerSelector", entry)
+            self.set("TriggerMode", "Off")
+        if is_on and entries:
+            self.set("TriggerSelector", "FrameStart" if "FrameStart" in entries else entries[0])
+        if is_on or self.has("TriggerMode"):
+            self.set("TriggerMode", "On" if is_on else "Off")
+        if is_on:
+            self.set("TriggerSource", "Software")
+        if self.has("AcquisitionMode"):
+            self.set("AcquisitionMode", "Continuous")
+
+    def exposure_range_s(self) -> tuple[float, float] | None:
+        name = self.first(*_EXPOSURE_NAMES)
+        return None if name is None else (self.node(name).min / 1e6, self.node(name).max / 1e6)
+
+    def set_exposure(self, exposure_s: float) -> float:
+        name = self.first(*_EXPOSURE_NAMES) or "ExposureTime"
+        node = self.node(name)
+        wanted_us = min(max(exposure_s * 1e6, node.min), node.max)
+        if isinstance(node, genapi.IInteger):
+            wanted_us = _on_increment(node, round(wanted_us), up=False)
+        return float(self.set(name, wanted_us)) / 1e6
+
+    def open_up(self) -> tuple[int, int]:
+        """Read the whole sensor, and return its (rows, columns)."""
+        for offset, size in (("OffsetY", "Height"), ("OffsetX", "Width")):
+            if self.has(offset):
+                self.set(offset, self.node(offset).min)
+            self.set(size, _on_increment(self.node(size), self.node(size).max, up=False))
+        return self.get("Height"), self.get("Width")
+
+    def set_region(self, region: Region, multiple: int) -> Region:
+        """The smallest region around the one given that the increments allow; the whole of an axis if there is none."""
+        spans, sensor = [], self.open_up()
+        for offset, size, start, length, whole in zip(("OffsetY", "OffsetX"), ("Height", "Width"), region[:2], region[2:], sensor, strict=True):
+            if self.has(offset) and self.has(size, genapi.is_writable):
+                step = math.lcm(self.node(offset).inc, multiple)
+                for first in range(start // step * step, -1, -step):
+                    needed = _on_increment(self.node(size), start + length - first, up=True)
+                    if first + needed <= whole:
+                        self.set(size, needed)
+                        self.set(offset, first)
+                        break
+            spans.append((self.get(offset) if self.has(offset) else 0, self.get(size)))
+        return Region(spans[0][0], spans[1][0], spans[0][1], spans[1][1])
+
+    def signal_path(self) -> list[str]:
+        """The settings that change the counts, other than the exposure."""
+        names = (*_GAIN_NAMES, "BlackLevel", "LUTEnable", "DefectMaskEnable", "BinningHorizontal", "BinningVertical", "ReverseX", "ReverseY")
+        return [f"{name} {self.get(name)}" for name in names if self.has(name, genapi.is_readable)]
+
+    def dump(self) -> dict[str, str]:
+        values = {}
+        for node in self._acquirer.remote_device.node_map.nodes:
+            kinds = genapi.IInteger | genapi.IFloat | genapi.IEnumeration | genapi.IBoolean | genapi.IString
+            if isinstance(node, kinds) and genapi.is_readable(node):
+                try:
+                    values[node.node.name] = f"{node.value} {_choices(node)}".strip()
+                except genapi.GenericException as error:
+                    values[node.node.name] = f"unreadable: {str(error).split(' : ')[0]}"
+        return dict(sorted(values.items()))
+
+
+def _whole(value: Any) -> int:
+    if int(value) != value:
+        raise ValueError("it takes a whole number")
+    return int(value)
+
+
+def _on_increment(node: Any, value: int, up: bool) -> int:
+    steps = (value - node.min) / node.inc
+    return int(node.min + max(0, math.ceil(steps) if up else math.floor(steps)) * node.inc)
+
+
+def _choices(node: Any) -> str:
+    if isinstance(node, genapi.IEnumeration):
+        return f"(one of {', '.join(node.symbolics)}) "
+    return f"({node.min:g} to {node.max:g}) " if isinstance(node, genapi.IInteger | genapi.IFloat) else ""

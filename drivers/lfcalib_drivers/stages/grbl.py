@@ -1,0 +1,163 @@
+"""GRBL 1.1."""
+
+import re
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+
+from lfcalib import ConnectionLost, PassingFault, StageInfo
+from lfcalib.devices.protocols import Position
+from lfcalib.recipe.schema import Positive
+from lfcalib_drivers.stages.link import line_length
+from lfcalib_drivers.stages.serial_stage import HOME_ADVICE, SerialStage, triple
+
+_RESET, _HOLD, _STATUS = b"\x18", b"!", b"?"
+_IDLE_DELAY, _IN_INCHES, _HOMING, _STEPS_PER_MM, _TRAVEL = 1, 13, 22, 100, 130
+_ERRORS = {
+    5: "homing is not enabled ($22)",
+    8: "the controller is not idle",
+    9: f"the controller is locked by an alarm. {HOME_ADVICE}",
+    20: "the command is not supported",
+    22: "no feed rate is set",
+}
+_ALARMS = {
+    1: "a hard limit switch was hit",
+    2: "the target is past a soft limit",
+    3: "it was reset in motion, and has lost its position",
+    **dict.fromkeys(range(6, 10), "homing failed"),
+}
+# A report holds the work offset only now and then.
+_MOST_REPORTS_WITHOUT_OFFSET = 32
+
+
+@dataclass(kw_only=True)
+class GrblStage(SerialStage):
+    """X, Y and Z of one GRBL 1.1 controller, in machine coordinates."""
+
+    family = "GRBL stage"
+
+    port: str
+    boot_s: Positive = 2.5  # opening the port reboots most boards
+
+    def _connect(self) -> StageInfo:
+        self._link = self._open_link(self.port)
+        self._unanswered, self._is_homing = 0, False
+        self._offset: list[float] | None = None
+        self._counted_mm: list[float] = []
+        self._await_boot()
+        info = " ".join(line.strip("[]") for line in self._command("$I") if line.startswith(("[VER:", "[OPT:")))
+        found = (re.fullmatch(r"\$(\d+)=([-\d.]+)", line) for line in self._command("$$"))
+        settings = {int(match[1]): float(match[2]) for match in found if match}
+        if "VER:1.1" not in info or not all(settings.get(first + k) for first in (_STEPS_PER_MM, _TRAVEL) for k in range(3)):
+            raise self._fault(f"this is not GRBL 1.1 with three axes ({info or 'no version given'}).")
+        self._mm_per_unit = 25.4 if settings.get(_IN_INCHES) else 1.0
+        steps, travel = ([settings[first + k] for k in range(3)] for first in (_STEPS_PER_MM, _TRAVEL))
+        # Homed, the default build counts from minus the travel to 0. Otherwise zero is wherever it was switched on.
+        is_default_space = settings.get(_HOMING) and not re.search(r"OPT:\w*Z", info)
+        limits = tuple((-length, 0.0 if is_default_space else length) for length in travel)
+        warnings = []
+        if settings.get(_IDLE_DELAY) != 255:
+            warnings.append("GRBL switches the motors off between moves, so the stage may slip. Set $1=255.")
+        if not settings.get(_HOMING):
+            warnings.append("GRBL has homing off ($22=0): a reset loses the position, and a run may then not resume.")
+        identity = f"GRBL {info}, {'/'.join(f'{count:g}' for count in steps)} steps/mm"
+        return StageInfo(identity, limits, triple([1 / count for count in steps]), tuple(warnings))
+
+    def _await_boot(self) -> None:
+        deadline = time.monotonic() + self.boot_s
+        while time.monotonic() < deadline:
+            self._link.write(_STATUS)
+            try:
+                next(line for line in self._link.messages(line_length, 0.25) if re.match(rb"Grbl |<\w+", line.strip()))
+            except ConnectionLost:
+                raise
+            except PassingFault:
+                continue
+            self._link.answered()
+            time.sleep(0.05)
+            return self._link.discard_input()
+        raise self._link.silence()
+
+    def _start_move(self, target_mm: Position, axes: list[int]) -> None:
+        self._counted_mm = [round(value / step) * step for value, step in zip(target_mm, self._info.resolution_mm, strict=True)]
+        # The modes go with every move, as a reset forgets them. `ok` only means queued; the dwell's comes at the end.
+        x, y, z = self._counted_mm
+        self._command(f"G21G90G53G1X{x:.5f}Y{y:.5f}Z{z:.5f}F{60 * self.speed_mm_per_s:.2f}")
+        self._send("G4P0")
+
+    def _has_stopped(self, target_mm: Position, axes: list[int]) -> bool:
+        while self._unanswered and (line := self._link.poll(line_length)) is not None:
+            self._digest(line)
+        return not self._unanswered
+
+    def _read_position(self) -> Position:
+        for _ in range(_MOST_REPORTS_WITHOUT_OFFSET):
+            fields = self._report()[1]
+            self._offset = fields.get("WCO", self._offset)
+            if "MPos" in fields or ("WPos" in fields and self._offset):
+                values = fields.get("MPos") or [a + b for a, b in zip(fields["WPos"], self._offset or (), strict=True)]
+                reported = [value * self._mm_per_unit for value in values]
+                # A report is a rounded step count. Where it agrees with the count that was sent, that is more exact.
+                rounding_mm = 1.1e-3 if self._mm_per_unit == 1 else 2.6e-3
+                if self._counted_mm and all(abs(a - b) < rounding_mm for a, b in zip(reported, self._counted_mm, strict=True)):
+                    return triple(self._counted_mm)
+                return triple(reported)
+        raise self._fault("its reports give no machine position. Set $10=1.")
+
+    def _start_homing(self) -> None:
+        # After a limit alarm nothing answers until a reset.
+        self._reset()
+        self._is_homing = True
+        self._send("$H")
+
+    def _has_homed(self) -> bool:
+        self._is_homing = not self._has_stopped(self._at_mm, [])
+        return not self._is_homing
+
+    def _halt(self) -> None:
+        if not self._unanswered:
+            return
+        # A reset in motion loses the position, so the stage is first brought to a hold. Homing heeds only the reset.
+        if not self._is_homing:
+            self._link.write(_HOLD)
+            deadline = time.monotonic() + 3 * self.reply_timeout_s
+            with suppress(PassingFault):
+                while self._report()[0] not in ("Hold:0", "Idle", "Alarm") and time.monotonic() < deadline:
+                    time.sleep(0.02)
+        self._reset()
+
+    def _reset(self) -> None:
+        self._link.write(_RESET)
+        self._unanswered, self._is_homing = 0, False
+        next(line for line in self._link.messages(line_length) if line.startswith(b"Grbl "))
+
+    def _report(self) -> tuple[str, dict[str, list[float]]]:
+        self._link.write(_STATUS)
+        line = next(text for text in map(self._digest, self._link.messages(line_length)) if re.fullmatch("<.*>", text))
+        triples = re.findall(r"\|(MPos|WPos|WCO):(-?[\d.]+),(-?[\d.]+),(-?[\d.]+)", line)
+        return line[1:-1].split("|")[0], {name: [float(value) for value in values] for name, *values in triples}
+
+    def _send(self, line: str) -> None:
+        # LF alone: CR LF would count as two lines and draw two answers.
+        self._link.write(f"{line}\n".encode())
+        self._unanswered += 1
+
+    def _command(self, line: str) -> list[str]:
+        self._send(line)
+        lines, answers = self._link.messages(line_length), []
+        while self._unanswered:
+            answers.append(self._digest(next(lines)))
+        return answers
+
+    def _digest(self, raw: bytes) -> str:
+        line = raw.decode("latin-1").strip()
+        if line == "ok":
+            self._unanswered = max(0, self._unanswered - 1)
+        elif match := re.fullmatch(r"(error|ALARM):(\d+)|Grbl .*", line):
+            # Nothing is running after any of these, and an alarm is not ours to clear.
+            self._unanswered = 0
+            if match[1] is None:
+                raise self._fault(f"the controller was reset, so its position cannot be trusted. {HOME_ADVICE}")
+            words = (_ERRORS if match[1] == "error" else _ALARMS).get(int(match[2]), "see GRBL's list of codes")
+            raise self._fault(f"{line}: {words.rstrip('.')}.")
+        return line

@@ -1,0 +1,99 @@
+"""A serial port whose every wait is bounded and whose every failure names the port and the likely cause."""
+
+import errno
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+import serial
+
+from lfcalib import ConnectionLost, DeviceError, PassingFault
+
+_READ_SLICE_S = 0.005
+_LONGEST_MESSAGE_BYTES = 4096
+
+
+class Link:
+    def __init__(self, family: str, port: str, baud: int, timeout_s: float, rtscts: bool = False) -> None:
+        self.name = f"{family} on {port}"
+        self._baud, self._timeout_s = baud, timeout_s
+        self._received = bytearray()
+        self._has_answered = self._saw_bytes = False
+        try:
+            # Not serial_for_url: a port's name in a recipe must never open a socket or a file.
+            self.port = serial.Serial(port, baud, timeout=_READ_SLICE_S, write_timeout=timeout_s, rtscts=rtscts, exclusive=True)
+        except (OSError, ValueError) as error:
+            raise DeviceError(f"{self.name}: {_why_it_will_not_open(error)}") from error
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self.port.close()
+
+    def write(self, data: bytes) -> None:
+        with self._guarded():
+            self.port.write(data)
+
+    def discard_input(self) -> None:
+        self._receive(wait=False)
+        self._received.clear()
+
+    def poll(self, length_of: Callable[[bytearray], int], wait: bool = False) -> bytes | None:
+        """The next whole message, if there is one. `length_of` gives its length in what has come, or 0."""
+        if not length_of(self._received):
+            self._receive(wait)
+        length = length_of(self._received)
+        message = bytes(self._received[:length])
+        del self._received[: length or max(0, len(self._received) - _LONGEST_MESSAGE_BYTES)]
+        return message or None
+
+    def messages(self, length_of: Callable[[bytearray], int], timeout_s: float | None = None) -> Iterator[bytes]:
+        """Messages as they come. The caller leaves the loop at its answer; if time runs out first, this raises."""
+        deadline = time.monotonic() + (timeout_s or self._timeout_s)
+        while time.monotonic() < deadline:
+            if (message := self.poll(length_of, wait=True)) is not None:
+                yield message
+        self._received.clear()
+        raise self.silence()
+
+    def answered(self) -> None:
+        self._has_answered = True
+
+    def silence(self) -> PassingFault:
+        if self._has_answered:
+            return PassingFault(f"{self.name}: the controller stopped answering. Check its power and cable.")
+        heard = "its answer is unreadable" if self._saw_bytes else "there is no answer"
+        return PassingFault(
+            f"{self.name}: {heard} at {self._baud} baud. The baud rate is probably wrong; "
+            "or the controller is off, at another address, or not of this family."
+        )
+
+    def _receive(self, wait: bool) -> None:
+        with self._guarded():
+            data = self.port.read(self.port.in_waiting or int(wait))
+        self._saw_bytes |= bool(data)
+        self._received += data
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        try:
+            yield
+        except serial.SerialTimeoutException as error:
+            raise ConnectionLost(f"{self.name}: the port takes no data. Check the cable and flow control.") from error
+        except OSError as error:
+            raise ConnectionLost(f"{self.name}: the connection is lost. Was it unplugged or switched off?") from error
+
+
+def line_length(received: bytearray) -> int:
+    return received.find(b"\n") + 1
+
+
+def _why_it_will_not_open(error: Exception) -> str:
+    # On Windows, pyserial gives the cause only in its text.
+    number, text = getattr(error, "errno", None), str(error)
+    if number in (errno.ENOENT, errno.ENODEV, errno.ENXIO) or "FileNotFoundError" in text:
+        return "there is no such port. Is it unplugged, or has its name changed? `lfcalib devices` lists the ports."
+    if number in (errno.EBUSY, errno.EAGAIN) or "PermissionError" in text:
+        return "the port is in use by another program."
+    if number == errno.EACCES:
+        return "permission denied. On Linux, join the group that owns the port, usually dialout."
+    return f"the port cannot be opened: {text}"

@@ -1,0 +1,156 @@
+"""Physik Instrumente's General Command Set 2.0."""
+
+import re
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from lfcalib import PassingFault, StageInfo
+from lfcalib.devices.protocols import Position
+from lfcalib.recipe.schema import NotNegative
+from lfcalib_drivers.stages.serial_stage import AXES, HOME_ADVICE, SerialStage, triple
+
+# A name goes into commands, so it must never be able to end one and start another.
+_AxisName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_]{1,16}$", coerce_numbers_to_str=True)]
+_Address = Annotated[int, Field(ge=1, le=16)]
+_UNIT_PARAMETER = "0x07000601"
+_MM_PER_UNIT = {"mm": 1.0, "um": 1e-3, "µm": 1e-3}
+_STOPPED = 10
+_ERRORS = {
+    1: "a syntax error",
+    2: "an unknown command",
+    5: f"the axis is unreferenced or its servo is off. {HOME_ADVICE}",
+    7: "the position is outside the limits",
+    _STOPPED: "the motion was stopped",
+    15: "there is no such axis (stage.axes)",
+    45: "referencing failed",
+    216: "the stage ran onto a limit switch",
+    1005: "the controller is busy",
+    1024: "a motion error: the stage fell too far behind, and its servo is now off",
+}
+
+
+@dataclass(kw_only=True)
+class GcsStage(SerialStage):
+    """PI controllers on one port: one with three axes, or a daisy chain."""
+
+    family = "PI stage"
+
+    port: str
+    axes: tuple[_AxisName, _AxisName, _AxisName] | None = None  # default: in the controllers' own order
+    addresses: tuple[_Address, _Address, _Address] | None = None  # of x, y and z in a daisy chain
+    unit: Literal["mm", "um"] | None = None  # default: ask the controller
+    resolution_um: NotNegative = 0.0
+    home_command: Literal["FRF", "FNL", "FPL"] = "FRF"
+
+    @property
+    def resolution_mm(self) -> Position:
+        return triple([self.resolution_um / 1e3] * 3)
+
+    def _connect(self) -> StageInfo:
+        self._link = self._open_link(self.port)
+        self._prefixes = ["" if self.addresses is None else f"{self.addresses[k]} " for k in range(3)]
+        # One of x, y, z for each controller.
+        self._controllers = [k for k in range(3) if self._prefixes[k] not in self._prefixes[:k]]
+        identities, free = [], {}
+        for k in self._controllers:
+            # The first answer also clears an error left from before.
+            self._error_code(k)
+            identities.append(" ".join(self._query(k, "*IDN?")))
+            free[self._prefixes[k]] = self._query(k, "SAI?")
+        self._names = []
+        for k in range(3):
+            left = free[self._prefixes[k]]
+            name = self.axes[k] if self.axes else next(iter(left), "")
+            if name not in left:
+                raise self._fault(f"no axis {name} is left for {AXES[k]}; check stage.axes and stage.addresses.")
+            left.remove(name)
+            self._names.append(name)
+        self._mm_per_unit = [self._scale(k) for k in range(3)]
+        limits = tuple((self._value(k, "TMN?") * scale, self._value(k, "TMX?") * scale) for k, scale in enumerate(self._mm_per_unit))
+        return StageInfo(f"{'; '.join(identities)} (axes {', '.join(self._names)})", limits, self.resolution_mm)
+
+    def _start_move(self, target_mm: Position, axes: list[int]) -> None:
+        for first in self._controllers:
+            own = [k for k in axes if self._prefixes[k] == self._prefixes[first]]
+            if own:
+                self._command(first, "MOV " + " ".join(f"{self._names[k]} {target_mm[k] / self._mm_per_unit[k]:.7f}" for k in own))
+
+    def _has_stopped(self, target_mm: Position, axes: list[int]) -> bool:
+        is_on_target = all(self._value(k, "ONT?") for k in axes)
+        # Errors are silent, and after a motion error the axis never comes on target.
+        for k in self._controllers:
+            self._require_no_error(k, "the move")
+        return is_on_target
+
+    def _read_position(self) -> Position:
+        return triple([self._value(k, "POS?") * self._mm_per_unit[k] for k in range(3)])
+
+    def _start_homing(self) -> None:
+        for k, name in enumerate(self._names):
+            self._command(k, f"SVO {name} 1")
+        self._unreferenced, self._referencing = [0, 1, 2], -1
+
+    def _has_homed(self) -> bool:
+        """One axis after another, as a controller that is referencing may refuse everything else."""
+        k = self._unreferenced[0]
+        if self._referencing != k:
+            self._referencing = k
+            self._command(k, f"{self.home_command} {self._names[k]}")
+        if self._query(k, "\x07", end="") == ["\xb1"]:
+            self._require_no_error(k, "homing")
+            if self._value(k, "FRF?") and self._value(k, "ONT?"):
+                self._unreferenced.pop(0)
+        return not self._unreferenced
+
+    def _halt(self) -> None:
+        for k in self._controllers:
+            self._link.write(f"{self._prefixes[k]}\x18".encode())
+        for k in self._controllers:
+            # Stopping leaves an error behind, which would be blamed on the next command.
+            self._error_code(k)
+
+    def _scale(self, k: int) -> float:
+        try:
+            unit = self.unit or self._query(k, f"SPA? {self._names[k]} {_UNIT_PARAMETER}")[0].partition("=")[2]
+        except PassingFault:
+            # A query that the model lacks gets no answer at all.
+            unit = f"error {self._error_code(k)}"
+        if unit.strip().lower() not in _MM_PER_UNIT:
+            raise self._fault(f'the unit of {AXES[k]} is not known ({unit}). Set stage.unit to "mm" or "um".')
+        return _MM_PER_UNIT[unit.strip().lower()]
+
+    def _command(self, k: int, text: str) -> None:
+        self._link.write(f"{self._prefixes[k]}{text}\n".encode())
+        self._require_no_error(k, f"`{text}`")
+
+    def _require_no_error(self, k: int, during: str) -> None:
+        if code := self._error_code(k):
+            raise self._fault(f"{during} failed with error {code}: {_ERRORS.get(abs(code), 'see the manual').rstrip('.')}.")
+
+    def _error_code(self, k: int) -> int:
+        return int(self._number(self._query(k, "ERR?")[0], r"(-?\d+)"))
+
+    def _value(self, k: int, query: str) -> float:
+        answer = self._query(k, f"{query} {self._names[k]}")[0]
+        return self._number(answer, rf"{self._names[k]}= *([-+]?\d*\.?\d+(?:[eE][-+]?\d+)?)")
+
+    def _number(self, answer: str, form: str) -> float:
+        if not (match := re.fullmatch(form, answer)):
+            raise self._link.silence()
+        self._link.answered()
+        return float(match[1])
+
+    def _query(self, k: int, text: str, end: str = "\n") -> list[str]:
+        # Answers carry no id, so a late one must not be left to pass for this one.
+        self._link.discard_input()
+        self._link.write(f"{self._prefixes[k]}{text}{end}".encode("latin-1"))
+        answer = next(self._link.messages(_answer_length)).decode("latin-1").replace("\0", "")
+        return [line.strip() for line in answer.removeprefix(f"0 {self._prefixes[k]}" * bool(self.addresses)).split("\n")[:-1]]
+
+
+def _answer_length(received: bytearray) -> int:
+    """A line that ends in a space has more after it."""
+    last = re.search(rb"(?<! )\n", received)
+    return last.end() if last else 0

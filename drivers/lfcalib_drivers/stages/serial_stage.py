@@ -1,0 +1,160 @@
+"""What the serial families share: when a move is allowed, how long it may take, and when it is done."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from threading import Event
+from typing import Annotated, ClassVar
+
+from pydantic import BeforeValidator, Field
+from serial.tools import list_ports
+
+from lfcalib import ConnectionLost, DeviceError, Interrupted, PassingFault, StageInfo
+from lfcalib.devices.protocols import Position
+from lfcalib.recipe.schema import Positive, Span
+from lfcalib_drivers.stages.link import Link
+
+PerAxis = Annotated[
+    tuple[Positive, Positive, Positive], BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value] * 3)
+]
+AXES = "xyz"
+HOME_ADVICE = "Home the stage: motion.home = true, or Home in the window."
+_POLL_S = 0.002
+
+
+@dataclass(kw_only=True)
+class SerialStage(ABC):
+    family: ClassVar[str]
+
+    baud: Annotated[int, Field(ge=300, le=4_000_000)] = 115200
+    travel_mm: tuple[Span, Span, Span] | None = None  # narrows the controller's own limits
+    speed_mm_per_s: Positive = 1.0  # sets each move's deadline, so give the slowest that the stage may go
+    tolerance_um: Positive = 1.0  # of the position read back; never less than one device step
+    reply_timeout_s: Positive = 1.0
+    home_timeout_s: Positive = 180.0
+
+    def __post_init__(self) -> None:
+        self._links: list[Link] = []
+        self._at_mm: Position = (0.0, 0.0, 0.0)
+        self._last_target_mm: Position | None = None
+
+    @staticmethod
+    def discover() -> dict[str, str]:
+        """From the operating system's list. No port is opened."""
+        return {port.device: f"{port.description} ({port.hwid})" for port in list_ports.comports()}
+
+    @abstractmethod
+    def _connect(self) -> StageInfo:
+        """Open the links with `_open_link` and identify the controller."""
+
+    @abstractmethod
+    def _start_move(self, target_mm: Position, axes: list[int]) -> None: ...
+
+    @abstractmethod
+    def _has_stopped(self, target_mm: Position, axes: list[int]) -> bool:
+        """Raises if the controller shows a fault."""
+
+    @abstractmethod
+    def _read_position(self) -> Position: ...
+
+    @abstractmethod
+    def _start_homing(self) -> None: ...
+
+    @abstractmethod
+    def _has_homed(self) -> bool: ...
+
+    @abstractmethod
+    def _halt(self) -> None: ...
+
+    def open(self) -> StageInfo:
+        try:
+            info = self._connect()
+            spans = zip(info.limits_mm, self.travel_mm or info.limits_mm, strict=True)
+            self._info = replace(info, limits_mm=tuple((max(a[0], b[0]), min(a[1], b[1])) for a, b in spans))
+            self.position_mm()
+        except BaseException:
+            self.close()
+            raise
+        return self._info
+
+    def close(self) -> None:
+        self._last_target_mm = None
+        while self._links:
+            self._links.pop().close()
+
+    def position_mm(self) -> Position:
+        if not self._links:
+            raise ConnectionLost(f"{self.family}: the port is closed.")
+        self._at_mm = self._read_position()
+        return self._at_mm
+
+    def move_to(self, position_mm: Position, cancel: Event) -> Position:
+        for axis, value, (low, high) in zip(AXES, position_mm, self._info.limits_mm, strict=True):
+            if not low <= value <= high:
+                raise self._fault(f"{axis} = {value:g} mm is past the limit ({low:g} to {high:g} mm).")
+        last, self._last_target_mm = self._last_target_mm, None
+        # An axis that keeps its target is left alone: a servo would dither, and some controllers run a backlash cycle.
+        axes = [k for k in range(3) if last is None or last[k] != position_mm[k]]
+        distance_mm = sum(abs(a - b) for a, b in zip(position_mm, self._at_mm, strict=True))
+        allowed_s = 2 * distance_mm / self.speed_mm_per_s + 3 * self.reply_timeout_s
+        if axes:
+            self._move(lambda: self._start_move(position_mm, axes), lambda: self._has_stopped(position_mm, axes), allowed_s, cancel)
+        reached = self.position_mm()
+        for k, axis in enumerate(AXES):
+            if not self._is_at(reached[k], position_mm[k], k):
+                raise PassingFault(
+                    f"{self._name}: {axis} stopped at {reached[k]:.5f} mm instead of {position_mm[k]:.5f} mm (stage.tolerance_um)."
+                )
+        self._last_target_mm = position_mm
+        return reached
+
+    def home(self, cancel: Event) -> None:
+        self._last_target_mm = None
+        self._move(self._start_homing, self._has_homed, self.home_timeout_s, cancel)
+        self.position_mm()
+
+    def stop(self) -> None:
+        self._last_target_mm = None
+        if self._links:
+            self._halt()
+
+    def _move(self, start: Callable[[], None], is_done: Callable[[], bool], allowed_s: float, cancel: Event) -> None:
+        if not self._links:
+            raise ConnectionLost(f"{self.family}: the port is closed.")
+        deadline = time.monotonic() + allowed_s
+        try:
+            start()
+            while not is_done():
+                if cancel.wait(_POLL_S):
+                    raise Interrupted
+                if time.monotonic() > deadline:
+                    raise PassingFault(
+                        f"{self._name}: the move did not end within {allowed_s:.1f} s. "
+                        "The stage is blocked, silent, or slower than stage.speed_mm_per_s."
+                    )
+        except BaseException:
+            # Whatever went wrong, no axis may be left running.
+            with suppress(DeviceError):
+                self.stop()
+            raise
+
+    def _open_link(self, port: str, rtscts: bool = False) -> Link:
+        self._links.append(Link(self.family, port, self.baud, self.reply_timeout_s, rtscts))
+        return self._links[-1]
+
+    def _is_at(self, position_mm: float, target_mm: float, axis: int) -> bool:
+        return abs(position_mm - target_mm) <= max(self.tolerance_um / 1e3, self._info.resolution_mm[axis]) * (1 + 1e-9)
+
+    @property
+    def _name(self) -> str:
+        return ", ".join(link.name for link in self._links) or self.family
+
+    def _fault(self, text: str) -> DeviceError:
+        return DeviceError(f"{self._name}: {text}")
+
+
+def triple(values: list[float]) -> Position:
+    x, y, z = values
+    return x, y, z
