@@ -125,8 +125,13 @@ class DepthLoop:
             closure = closure_test(matcher)
             off_voxels = closure.judge(setup.geometry.step_mm, self._file.cell)["worst_voxels"]
             if not setup.is_step_fixed and off_voxels > checks.tolerance_voxels / 2:
-                self._rig.calls.notice(f"Depth {z}: the step has changed by {off_voxels:.2f} voxels per cell since the set-up; the new one is used.")
-                setup = replace(setup, geometry=replace(setup.geometry, step_mm=closure.step_mm), measured_step_mm=closure.step_mm)
+                self._rig.calls.notice(
+                    f"Depth {z}: the step has changed by {off_voxels:.2f} voxels per cell since the set-up; "
+                    "the new one is used."
+                )
+                setup = replace(
+                    setup, geometry=replace(setup.geometry, step_mm=closure.step_mm), measured_step_mm=closure.step_mm
+                )
             elif any(closure.is_tested):
                 findings["closure"] = judge_closure(self._observer, z, closure, setup.geometry.step_mm)
         if checks.field:

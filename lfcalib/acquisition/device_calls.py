@@ -100,11 +100,15 @@ class DeviceCalls:
             if is_lost:
                 self.sleep(min(_RECONNECT_PAUSE_S * 3 ** (failures - 1), 30))
 
+    def falls_idle(self, patience_s: float) -> bool:
+        self.is_hung = not wait([self.submit(lambda: None)], patience_s).done
+        return not self.is_hung
+
     def end(self, last_job: Callable[[], None]) -> None:
         """Cut short what is running, then do `last_job`: on the device thread, or beside it if that hangs."""
         self._is_ending = True
         self.cancel.set()
-        is_idle = not self.is_hung and wait([self.submit(lambda: None)], 2 * GRACE_S).done
+        is_idle = not self.is_hung and self.falls_idle(2 * GRACE_S)
         worker = self._worker if is_idle else Worker("lfcalib rescue")
         worker.submit(last_job)
         worker.end(10.0 if is_idle else GRACE_S)

@@ -69,6 +69,7 @@ class StepsChecked:
     frames: int
     step_error_percent: list[float | None] | None
     problem: str | None
+    is_tested: bool
 
 
 @dataclass(frozen=True)

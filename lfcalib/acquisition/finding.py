@@ -50,14 +50,16 @@ class Finder:
                 break
         if seen is None:
             raise SourceNotSeen(
-                f"No source is in view at x = {lateral_mm[0]:.4g}, y = {lateral_mm[1]:.4g}, z = {self._z_mm:g} mm, with "
-                f"{self.exposure_s:.3g} s of exposure. Is it switched on, uncovered and roughly in view (depths.start_mm)?"
+                f"No source is in view at x = {lateral_mm[0]:.4g}, y = {lateral_mm[1]:.4g}, z = {self._z_mm:g} mm, "
+                "with "
+                f"{self.exposure_s:.3g} s of exposure. Is it switched on, "
+                "uncovered and roughly in view (depths.start_mm)?"
             )
         self.reach_px = max(seen.blob.box[2:]) / 2 + self._pitch / 2
         return seen
 
     def probe_steps(self, start: Sighting, approach: tuple[int, int]) -> np.ndarray:
-        """A rough step matrix with no hint: each axis moves ever further, until the pattern has moved a few lenslets."""
+        """A rough step matrix with no hint: each axis moves ever further, until the pattern shifts by lenslets."""
         moves, shifts, length_mm = [], [], max(_FIRST_PROBE_MM, 4 * max(self._rig.stage_info.resolution_mm[:2]))
         for axis in range(2):
             low, high = self._rig.travel[axis]
@@ -82,7 +84,8 @@ class Finder:
                 length_mm *= float(np.clip(3.5 * self._pitch / (distance + 1e-9), 1.3, 4))
             if np.hypot(*shift) < 2:
                 raise InputError(
-                    f"The pattern did not follow a move of {length_mm:.3g} mm along the stage's {'xy'[axis]}. The source "
+                    f"The pattern did not follow a move of {length_mm:.3g} mm along the stage's {'xy'[axis]}. "
+                    "The source "
                     "must ride on the stage, with x and y across the view and room to move."
                 )
             moves.append(move)

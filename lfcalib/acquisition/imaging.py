@@ -14,7 +14,7 @@ from lfcalib.geometry.lens_grid import LensGrid
 Ask = Callable[[str], object]
 
 REQUESTS = {
-    "white": "For the white frame, light the camera evenly, with a diffuser or a white card, at the aperture you will use.",
+    "white": "For the white frame, light the camera evenly (a diffuser or white card), at the aperture in use.",
     "dark": "For the dark frame, cover the source or switch it off, and take away any white light.",
     "point": "Let the camera see the point source, and no other light.",
 }

@@ -11,7 +11,7 @@ from lfcalib.devices.protocols import Region
 from lfcalib.files.calibration_reader import Imaging
 from lfcalib.geometry.steps import DepthGeometry
 
-_SATURATED_SHARE = 0.98
+SATURATED_SHARE = 0.98
 _SLACK_VOXELS = 0.01
 
 
@@ -31,7 +31,7 @@ class Observer:
 
     @property
     def saturation_counts(self) -> float:
-        return _SATURATED_SHARE * self.rig.camera_info.saturation_counts
+        return SATURATED_SHARE * self.rig.camera_info.saturation_counts
 
     def stop_at(self, geometry: DepthGeometry, lateral_mm: np.ndarray) -> Stop:
         slack_mm = _SLACK_VOXELS * float(geometry.voxel_mm.min())

@@ -88,9 +88,8 @@ def resume_in(
                 with open_hdf5(path) as old:
                     text = recipe_text(old)
                 devices = {key: attributes[key] for key in _DEVICE_ATTRIBUTES}
-                return session.set_up_and_scan(
-                    rig, Header(text, loaded.folder, loaded.recipe.depths.z_mm, imaging, devices), path
-                )
+                header = Header(text, loaded.folder, loaded.recipe.depths.z_mm, imaging, devices)
+                return session.set_up_and_scan(rig, header, path, lambda file: _request(file, changes))
             with session.writing_to(path) as file:
                 _request(file, changes)
                 return session.scan(session.observer(rig, imaging), file, is_resumed=True)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -107,7 +108,7 @@ class Rig:
             rows // 2 - min(rows // 2, 64), columns // 2 - min(columns // 2, 64), min(rows, 128), min(columns, 128)
         )
         frames = [self.shoot(None, 1e-3, region).frame for _ in range(4)]
-        self._frames_differ = sum(not np.array_equal(a, b) for a, b in zip(frames, frames[1:], strict=False)) >= 2
+        self._frames_differ = sum(not np.array_equal(a, b) for a, b in pairwise(frames)) >= 2
 
     def submit(self, stop: Stop | None, exposure_s: float, region: Region, count: int = 1) -> Future[Shot]:
         if stop is not None:

@@ -44,7 +44,7 @@ class Scan:
         self._shape = setup.reference.pattern.shape
         self._block_voxels = self._recipe.drift.every_voxels
         pattern = setup.reference.pattern
-        self._usual_flux = [float(pattern.sum())] * 2
+        self._usual_flux = float(pattern.sum()), float(pattern.sum())
         self._flux_noise = 25 * setup.reference.noise * float(np.linalg.norm(pattern))
 
     def record(self, wanted: np.ndarray) -> None:
@@ -92,7 +92,7 @@ class Scan:
 
     def _record_block(self, block: list[Voxel]) -> dict[Voxel, float]:
         """Returns the voxels that were not stored, with their flux."""
-        waiting, doubtful = deque(block), {}
+        waiting, doubtful = deque(block), dict[Voxel, float]()
         queued: deque[tuple[Voxel, Stop, Future[Shot]]] = deque()
         may_retake = self._recipe.exposure.time_s is None
         try:
@@ -129,10 +129,11 @@ class Scan:
                     and window.shot.exposure_s > 0.75 * self._setup.exposure_s
                 ):
                     self._rig.calls.notice(
-                        f"The frame of voxel {voxel} had {first_flux / max(flux, 1e-9):.0%} of its light, and was taken again."
+                        f"The frame of voxel {voxel} had {first_flux / max(flux, 1e-9):.0%} of its light, "
+                        "and was taken again."
                     )
                 elif not self._is_within(flux, *self._usual_flux, 0.25):
-                    self._usual_flux = [min(self._usual_flux[0], flux), max(self._usual_flux[1], flux)]
+                    self._usual_flux = min(self._usual_flux[0], flux), max(self._usual_flux[1], flux)
                 return self._keep(voxel, window, stop)
             before = flux
         raise DeviceError(

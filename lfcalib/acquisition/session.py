@@ -1,6 +1,6 @@
 """One sitting at the rig: the devices, the file and its log, opened and released together."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -29,7 +29,7 @@ class Session:
     """The window lends its open `rig`, and a `grid` and `dark` frame that it has taken; none is then taken again."""
 
     def __init__(self, control: Control | None, listener: Listener | None, ask: Ask | None = None) -> None:
-        self.control, self.announce, self._ask = control or Control(), guarded(listener), ask
+        self.control, self.announce, self.ask = control or Control(), guarded(listener), ask
         self.rig: Rig | None = None
         self.grid: LensGrid | None = None
         self.dark: DarkFrame | None = None
@@ -91,21 +91,21 @@ class Session:
         preflight(recipe, rectification, sensor_px, rig.travel, rig.stage_info.resolution_mm, output)
         needed = [scene for scene, known in (("white", rectification), ("dark", dark)) if known is None]
         for scene in needed:
-            require_operator(rig, self._ask, scene)
+            require_operator(rig, self.ask, scene)
 
         rig.learn_whether_frames_repeat()
         if rectification is None:
             self.announce(Activity("Taking the white frame"))
-            arrange(rig, self._ask, "white")
+            arrange(rig, self.ask, "white")
             grid = take_white(rig)[1]
             rectification = rectification_for(recipe, grid, sensor_px)
             preflight(recipe, rectification, sensor_px, rig.travel, rig.stage_info.resolution_mm, output)
         if dark is None:
             self.announce(Activity("Taking the dark frame"))
-            arrange(rig, self._ask, "dark")
+            arrange(rig, self.ask, "dark")
             dark = take_dark(rig)
         if needed:
-            arrange(rig, self._ask, "point")
+            arrange(rig, self.ask, "point")
         assert rectification is not None
         return Imaging(sensor_px, grid, rectification, dark)
 
@@ -117,13 +117,16 @@ class Session:
             rig.home()
         return Observer(rig, imaging, self.announce)
 
-    def set_up_and_scan(self, rig: Rig, header: Header, path: Path) -> Verdict:
+    def set_up_and_scan(
+        self, rig: Rig, header: Header, path: Path, amend: Callable[[CalibrationFile], None] = lambda file: None
+    ) -> Verdict:
         observer = self.observer(rig, header.imaging)
         window, setups = survey(observer, self.notice)
         self.announce(Activity(f"Laying out {path.name}"))
         create_calibration(path, header, window, [setup.datasets() for setup in setups], self._unwritten)
         self._unwritten = []
         with self.writing_to(path) as file:
+            amend(file)
             return self.scan(observer, file, is_resumed=False)
 
     def scan(self, observer: Observer, file: CalibrationFile, is_resumed: bool) -> Verdict:

@@ -78,7 +78,11 @@ def judge_closure(observer: Observer, z: int, closure: Closure, used_mm: np.ndar
     recipe = observer.rig.recipe
     findings = closure.judge(used_mm, observer.rectification.cell)
     problem = findings["problem"] if findings["worst_voxels"] > recipe.checks.tolerance_voxels else None
-    observer.announce(StepsChecked(z, closure.step_mm, closure.frames, findings["step_error_percent"], problem))
+    observer.announce(
+        StepsChecked(
+            z, closure.step_mm, closure.frames, findings["step_error_percent"], problem, all(closure.is_tested)
+        )
+    )
     if problem and recipe.checks.closure == "stop":
         raise QualityError(
             f"{depth_title(z, recipe.depths.z_mm[z])} failed the closure test: {problem}. Or leave the step out of the "
@@ -116,7 +120,7 @@ def _measure_depth(
         closure = replace(closure, frames=closure.frames + frames)
         geometry = replace(geometry, step_mm=closure.step_mm)
         if fixed_step is None:
-            observer.announce(StepsChecked(z, closure.step_mm, closure.frames, None, None))
+            observer.announce(StepsChecked(z, closure.step_mm, closure.frames, None, None, all(closure.is_tested)))
         else:
             findings["closure"] = judge_closure(observer, z, closure, fixed_step)
         if not all(closure.is_tested):
@@ -152,6 +156,7 @@ def _rough_geometry(
                 return fitted, observer.frames - first_frame
             geometry = fitted
     raise InputError(
-        f"At z = {z_mm:g} mm the pattern could not be brought to the calibrated cell and moved around it. The cell, near "
+        f"At z = {z_mm:g} mm the pattern could not be brought to the calibrated cell and moved around it. The cell, "
+        "near "
         "the sensor's centre, must lie within the stage's limits, and the whole pattern must fit on the sensor."
     )

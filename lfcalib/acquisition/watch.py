@@ -75,7 +75,8 @@ class Watch:
             "let the rig settle, or lower drift.every_voxels" if drift["corrected"] else 'set drift.action = "correct"'
         )
         return [
-            f"drift: {drift['left_voxels']:.2f} voxels and {drift['left_percent']:.1f} % in brightness are not corrected; {cure}"
+            f"drift: {drift['left_voxels']:.2f} voxels and {drift['left_percent']:.1f} % in brightness are not "
+            f"corrected; {cure}"
         ]
 
     def _voxels(self, move_mm: np.ndarray) -> float:
@@ -102,7 +103,8 @@ class Watch:
                 f"{max(match.brightness, 0):.0%} of its light."
             )
         raise RigChanged(
-            f"The rig has changed: no position gives the reference pattern at {where} again (it is {match.mismatch:.0%} "
+            f"The rig has changed: no position gives the reference pattern at {where} again (it is "
+            f"{match.mismatch:.0%} "
             "off). The focus, the aperture or the source's depth is not what it was."
         )
 

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import h5py
-import numpy as np
 
 from lfcalib import limits
 from lfcalib.arrays.backprojection import DISK_ORDER

@@ -15,7 +15,7 @@ MISSING, MEASURED, INTERPOLATED = 0, 1, 2
 
 @dataclass(frozen=True)
 class Psf:
-    """Public: `H` and `Ht`, indexed [s, t, x, y, z]; `state` (nz, nx, ny); `z_mm` (nz), or None if the file has none."""
+    """Public: `H` and `Ht`, indexed [s, t, x, y, z]; `state` (nz, nx, ny); `z_mm` (nz), or None if unknown."""
 
     path: Path
     H: LazyArray

@@ -31,7 +31,7 @@ class DarkFrame:
         rate = None
         if long_s > short_s:
             rate = (longest - level) / np.float32(long_s - short_s)
-            level = level - rate * np.float32(short_s)
+            level = np.subtract(level, rate * short_s, dtype=np.float32)
         if not mend:
             return cls(level, rate, np.empty((0, 2), int))
         sample = longest.ravel()[:: max(1, longest.size // 200_000)]

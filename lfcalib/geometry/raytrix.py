@@ -13,7 +13,8 @@ from lfcalib.recipe.problems import DECIMAL_COMMA_ADVICE
 from lfcalib.recipe.text import read_text
 
 UNVERIFIED = (
-    "Raytrix XML conventions are unverified against a vendor document or an image. lfcalib takes `offset` as the central "
+    "Raytrix XML conventions are unverified against a vendor document or an image. "
+    "lfcalib takes `offset` as the central "
     "lens's distance from the image centre with y pointing up, `rotation` as counter-clockwise, and the `lens_base` "
     "vectors as already rotated where they agree with it. A white image is the safer source."
 )

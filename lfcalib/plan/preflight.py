@@ -96,7 +96,8 @@ def scan_region(rectification: Rectification, window: tuple[int, int], sensor_px
     if sensor_px is not None and not Region(0, 0, *sensor_px).contains(region):
         rows, columns = region.slices
         raise InputError(
-            f"The {window[0]} × {window[1]} window would leave the sensor: across the cell it covers rows {rows.start} to "
+            f"The {window[0]} × {window[1]} window would leave the sensor: "
+            f"across the cell it covers rows {rows.start} to "
             f"{rows.stop - 1} and columns {columns.start} to {columns.stop - 1} of {sensor_px[0]} × {sensor_px[1]} "
             "(window.size_px)."
         )
@@ -155,4 +156,4 @@ def dry_run(loaded: LoadedRecipe, output: Path | None) -> tuple[Estimate, list[s
         "the disk space (name the file with -o)": output is None,
     }
     unchecked = [point for point, is_open in open_points.items() if is_open]
-    return estimate(recipe, rectification and rectification.cell, given.sensor_px), unchecked
+    return estimate(recipe, rectification.cell if rectification else None, given.sensor_px), unchecked

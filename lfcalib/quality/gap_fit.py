@@ -49,7 +49,7 @@ def fit_gap(distances: np.ndarray, largest_steps: float) -> Gap:
 def _misfits(
     observed: np.ndarray, contrasts: np.ndarray, overlaps: np.ndarray, powers: np.ndarray, iterations: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each overlap, the negative log-likelihood (0 at best) under the best powers of the terms, and those powers."""
+    """For each overlap, the negative log-likelihood (0 at best) under the terms' best powers, and those powers."""
     size, count = contrasts.shape
     steps = np.arange(count) - count / 2 + 0.5
     half = np.sign(steps)

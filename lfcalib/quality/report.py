@@ -3,9 +3,9 @@
 import base64
 import io
 from html import escape
+from importlib.metadata import version
 from pathlib import Path
 
-from lfcalib import __version__
 from lfcalib.files.access import whole_or_nothing
 from lfcalib.files.psf import Psf
 from lfcalib.quality.figures import depth_figure
@@ -16,10 +16,12 @@ body { font: 15px/1.45 system-ui, sans-serif; color: #1c2330; max-width: 1200px;
 h2 { margin-top: 1.8em; border-top: 1px solid #ccd3dd; padding-top: .8em; font-size: 1.2em }
 th { text-align: left; font-weight: 600; vertical-align: top; white-space: nowrap }
 th, td { padding: .12em 1.4em .12em 0 } td { white-space: pre-wrap; overflow-wrap: anywhere }
-img { width: 100% } .passed { color: #13693a } .failed { color: #b3261e } .summary { font-size: 1.25em; font-weight: 600 }
+img { width: 100% } .passed { color: #13693a } .failed { color: #b3261e }
+.summary { font-size: 1.25em; font-weight: 600 }
 """
 _READING_HELP = (
-    "A slice of H′ shows which voxels light one pixel, and should be smooth. A wrong step breaks it along straight seams, "
+    "A slice of H′ shows which voxels light one pixel, and should be smooth. "
+    "A wrong step breaks it along straight seams, "
     "in line with the blue ticks. A positive step error means that the step is too long."
 )
 
@@ -40,7 +42,7 @@ def write_report(psf: Psf, verdict: Verdict, path: Path) -> None:
 <p class="summary {"passed" if verdict.ok else "failed"}">{escape(verdict.summary)}</p>
 <table>{overview}</table><p>{_READING_HELP}</p>{_table(facts)}
 {"".join(_section(psf, depth) for depth in verdict.depths)}
-<p>Written by lfcalib {__version__}.</p></body></html>
+<p>Written by lfcalib {version("lfcalib")}.</p></body></html>
 """
     with whole_or_nothing(path) as partial:
         partial.write_text(page, encoding="utf-8", errors="replace")
@@ -51,7 +53,8 @@ def _section(psf: Psf, depth: DepthVerdict) -> str:
     if depth.aperture is not None:
         png = io.BytesIO()
         depth_figure(psf, depth.index, depth.aperture).savefig(png, format="png", dpi=110)
-        picture = f'<img alt="H, H′ and the summed aperture" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+        data = base64.b64encode(png.getvalue()).decode()
+        picture = f'<img alt="H, H′ and the summed aperture" src="data:image/png;base64,{data}">'
     problems = "".join(f'<li class="failed">{escape(problem)}</li>' for problem in depth.problems)
     numbers = _table({"Step error, from H": depth.step_text, **depth.numbers})
     return (

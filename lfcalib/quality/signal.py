@@ -33,7 +33,8 @@ class Signal:
             found.append(f"weak signal: noise is {self.noise_share:.0%} of a pattern{more_light}")
         elif self.rim_share > _LARGEST_RIM_SHARE:
             found.append(
-                f"light is cut off by the window: its rim has {self.rim_share:.0%} of its mean brightness; use a larger "
+                f"light is cut off by the window: its rim has {self.rim_share:.0%} of its mean brightness; "
+                "use a larger "
                 "window, or subtract the dark level if that is the cause"
             )
         if self.clipped_share:

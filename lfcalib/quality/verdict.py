@@ -42,7 +42,7 @@ class DepthVerdict:
         return step_error_text(self.step_error_percent)
 
     def to_json(self) -> dict[str, Any]:
-        run = {
+        run: dict[str, Any] = {
             key: self.findings[key] for key in ("closure", "field", "drift", "interpolation") if key in self.findings
         }
         return {
@@ -98,6 +98,13 @@ def judge_depths(psf: Psf, tolerance_voxels: float | None = None) -> Iterator[De
             None if psf.step_mm is None else psf.step_mm[z],
             tolerance_voxels or psf.tolerance_voxels or DEFAULT_TOLERANCE_VOXELS,
         )
+
+
+def stored_verdicts(psf: Psf) -> Iterator[tuple[DepthVerdict, bool]]:
+    """Without reading H: each depth's verdict, and whether its run has filled it in."""
+    for z in range(psf.H.shape[4]):
+        stored = psf.findings[z].get("verdict", {}) if psf.findings and psf.state[z].all() else {}
+        yield DepthVerdict(z, None if psf.z_mm is None else float(psf.z_mm[z]), **stored), bool(stored)
 
 
 def judge_depth(
@@ -177,7 +184,8 @@ def _add_findings(verdict: DepthVerdict, tolerance: float) -> None:
         )
     if coarse := findings.get("interpolation"):
         numbers["Interpolation"] = (
-            f"every {coarse['stride']} voxels; {coarse['error_percent']:.1f} % error on {coarse['held_out']} held-out frames"
+            f"every {coarse['stride']} voxels; {coarse['error_percent']:.1f} % error on {coarse['held_out']} held-out "
+            "frames"
             if coarse["stride"] > 1
             else "none: no coarser lattice met the accepted error"
         )

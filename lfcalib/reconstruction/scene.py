@@ -28,14 +28,15 @@ def prepare_scene(psf: Psf, image_path: Path, region: Region | None, exposure_s:
     raw, cell = read_image(image_path), np.array(psf.H.shape[2:4])
     size = raw.shape[0], raw.shape[1]
     imaging = read_imaging(psf.path) or Imaging(
-        size, None, Rectification.by_hand(psf.H.shape[2:4], cell // 2, 1), DarkFrame.none(size)
-    )  # type: ignore[arg-type]
+        size, None, Rectification.by_hand((psf.H.shape[2], psf.H.shape[3]), cell // 2, 1), DarkFrame.none(size)
+    )
     require_sensor_size(raw, imaging.sensor_px, image_path)
     whole, rectification = Region(0, 0, *size), imaging.rectification
     region = region or whole
     if min(region[2:]) < 1 or not whole.contains(region):
         raise InputError(
-            f"The region {','.join(map(str, region))} (top, left, height, width) is not inside the {size[0]} × {size[1]} image."
+            f"The region {','.join(map(str, region))} (top, left, height, "
+            f"width) is not inside the {size[0]} × {size[1]} image."
         )
 
     # Sources up to half a window outside light the region's pixels, and its own light falls as far.

@@ -90,7 +90,9 @@ class GenICamCamera:
     def grab(self, cancel: Event) -> np.ndarray:
         with self._connected():
             if self._is_triggered:
-                return self._stream.triggered_frame(lambda: self._features.node("TriggerSoftware").execute(), self._exposure_s, cancel)
+                return self._stream.triggered_frame(
+                    lambda: self._features.node("TriggerSoftware").execute(), self._exposure_s, cancel
+                )
             return self._stream.free_running_frame(self.discard_frames, self._exposure_s, cancel)
 
     def _configure(self, identity: str) -> CameraInfo:
@@ -101,13 +103,19 @@ class GenICamCamera:
         if self.gain is not None:
             features.set_gain(self.gain)
         # TriggerSoftware itself is often unavailable until the trigger is on.
-        can_trigger = features.has("TriggerMode") and features.has("TriggerSource") and "Software" in features.node("TriggerSource").symbolics
+        can_trigger = (
+            features.has("TriggerMode")
+            and features.has("TriggerSource")
+            and "Software" in features.node("TriggerSource").symbolics
+        )
         self._is_triggered = self.trigger == "software" or (self.trigger == "auto" and can_trigger)
         features.use_software_trigger(self._is_triggered)
         for name, value in (self.set_features or {}).items():
             features.set(name, value)
         if features.get("PixelFormat") != self._format.name:
-            raise DeviceError(f"{self._name}: choose the format with camera.pixel_format, not among camera.set_features.")
+            raise DeviceError(
+                f"{self._name}: choose the format with camera.pixel_format, not among camera.set_features."
+            )
         rows, columns = features.open_up()
         self._covered = Region(0, 0, rows, columns)
 
@@ -134,11 +142,18 @@ class GenICamCamera:
         chosen = chosen or (None if self.pixel_format else best_format(offered, not is_colour))
         if chosen is None:
             readable = ", ".join(name for name in offered if PixelFormat.named(name)) or "none"
-            raise DeviceError(f"{self._name}: {self.pixel_format or 'its format'} cannot be read. Of its formats, these can: {readable}.")
+            raise DeviceError(
+                f"{self._name}: {self.pixel_format or 'its format'} cannot be read. Of its formats, these can: "
+                f"{readable}."
+            )
         if chosen.is_colour and self.channel is None:
-            raise DeviceError(f'{self._name} gives colour frames ({chosen.name}). Set camera.channel to "red", "green" or "blue".')
+            raise DeviceError(
+                f'{self._name} gives colour frames ({chosen.name}). Set camera.channel to "red", "green" or "blue".'
+            )
         if self.channel is not None and not chosen.is_colour:
-            raise DeviceError(f"{self._name} gives {chosen.name}, which has no {self.channel} channel (camera.channel).")
+            raise DeviceError(
+                f"{self._name} gives {chosen.name}, which has no {self.channel} channel (camera.channel)."
+            )
         return chosen
 
     def _saturation_counts(self) -> float:
@@ -146,7 +161,9 @@ class GenICamCamera:
             return self.saturation_counts or 2**self._format.bits - 1
         if self._features.has("PixelDynamicRangeMax"):
             return float(self._features.get("PixelDynamicRangeMax"))
-        raise DeviceError(f"{self._name}: {self._format.name} may hold fewer than 16 bits. Set camera.saturation_counts.")
+        raise DeviceError(
+            f"{self._name}: {self._format.name} may hold fewer than 16 bits. Set camera.saturation_counts."
+        )
 
     def _decode(self, buffer: Any) -> np.ndarray:
         def told(name: str, otherwise: int) -> int:

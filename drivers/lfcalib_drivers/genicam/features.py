@@ -7,7 +7,13 @@ from genicam import genapi
 
 from lfcalib import DeviceError, Region
 
-_LINEAR = (("ExposureAuto", "Off"), ("GainAuto", "Off"), ("BalanceWhiteAuto", "Off"), ("ExposureMode", "Timed"), ("GammaEnable", False))
+_LINEAR = (
+    ("ExposureAuto", "Off"),
+    ("GainAuto", "Off"),
+    ("BalanceWhiteAuto", "Off"),
+    ("ExposureMode", "Timed"),
+    ("GammaEnable", False),
+)
 _EXPOSURE_NAMES = ("ExposureTime", "ExposureTimeAbs")
 _GAIN_NAMES = ("Gain", "GainRaw")
 
@@ -48,7 +54,9 @@ class Features:
                 node.value = value
             now = node.value
         except (genapi.GenericException, TypeError, ValueError) as error:
-            raise DeviceError(f"{self._name} refused {name} = {value!r}: {_choices(node)}{str(error).split(' : ')[0]}") from error
+            raise DeviceError(
+                f"{self._name} refused {name} = {value!r}: {_choices(node)}{str(error).split(' : ')[0]}"
+            ) from error
         if now != value and not isinstance(value, float):
             raise DeviceError(f"{self._name} was set to {name} = {value!r}, but reads back {now!r}.")
         return now
@@ -101,7 +109,9 @@ class Features:
     def set_region(self, region: Region, multiple: int) -> Region:
         """The smallest region around the one given that the increments allow; the whole of an axis if there is none."""
         spans, sensor = [], self.open_up()
-        for offset, size, start, length, whole in zip(("OffsetY", "OffsetX"), ("Height", "Width"), region[:2], region[2:], sensor, strict=True):
+        for offset, size, start, length, whole in zip(
+            ("OffsetY", "OffsetX"), ("Height", "Width"), region[:2], region[2:], sensor, strict=True
+        ):
             if self.has(offset) and self.has(size, genapi.is_writable):
                 step = math.lcm(self.node(offset).inc, multiple)
                 for first in range(start // step * step, -1, -step):
@@ -115,7 +125,16 @@ class Features:
 
     def signal_path(self) -> list[str]:
         """The settings that change the counts, other than the exposure."""
-        names = (*_GAIN_NAMES, "BlackLevel", "LUTEnable", "DefectMaskEnable", "BinningHorizontal", "BinningVertical", "ReverseX", "ReverseY")
+        names = (
+            *_GAIN_NAMES,
+            "BlackLevel",
+            "LUTEnable",
+            "DefectMaskEnable",
+            "BinningHorizontal",
+            "BinningVertical",
+            "ReverseX",
+            "ReverseY",
+        )
         return [f"{name} {self.get(name)}" for name in names if self.has(name, genapi.is_readable)]
 
     def dump(self) -> dict[str, str]:

@@ -9,7 +9,9 @@ from harvesters.util.pfnc import Dictionary
 
 from lfcalib import PassingFault
 
-_NAME = re.compile(r"(?:Mono|Bayer(?P<tile>RG|GR|GB|BG)|(?P<planes>RGBa?|BGRa?))(?P<bits>8|10|12|14|16)(?P<packing>p|Packed)?")
+_NAME = re.compile(
+    r"(?:Mono|Bayer(?P<tile>RG|GR|GB|BG)|(?P<planes>RGBa?|BGRa?))(?P<bits>8|10|12|14|16)(?P<packing>p|Packed)?"
+)
 _BAYER_TILES = {"RG": "RGGB", "GR": "GRBG", "GB": "GBRG", "BG": "BGGR"}
 # (bits, packing): pixels and bytes in the smallest whole group. harvesters unpacks Mono14p wrongly, so it is not here.
 _GROUPS = {(10, "p"): (4, 5), (12, "p"): (2, 3), (10, "Packed"): (2, 3), (12, "Packed"): (2, 3)}

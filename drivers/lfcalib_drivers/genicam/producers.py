@@ -41,14 +41,18 @@ def load_producers(files: list[Path]) -> Any:
         harvester.update()
     except (OSError, *GENICAM_ERRORS) as error:
         harvester.reset()
-        raise DeviceError(f"GenICam camera: a GenTL producer cannot be loaded; is it for this system, and 64-bit? {error}") from error
+        raise DeviceError(
+            f"GenICam camera: a GenTL producer cannot be loaded; is it for this system, and 64-bit? {error}"
+        ) from error
     return harvester
 
 
 def list_cameras(harvester: Any) -> list[tuple[str, str]]:
     """(serial number, vendor and model) of each."""
     known = [info.property_dict for info in harvester.device_info_list]
-    return [(str(own.get("serial_number") or own.get("id_")), f"{own.get('vendor')} {own.get('model')}") for own in known]
+    return [
+        (str(own.get("serial_number") or own.get("id_")), f"{own.get('vendor')} {own.get('model')}") for own in known
+    ]
 
 
 def open_camera(harvester: Any, serial: str | None) -> tuple[Any, str]:
@@ -58,11 +62,15 @@ def open_camera(harvester: Any, serial: str | None) -> tuple[Any, str]:
     numbers = list(dict.fromkeys(number for number, _ in cameras))
     seen = ", ".join(f"{number} ({model})" for number, model in dict(cameras).items())
     if not cameras:
-        raise DeviceError("GenICam camera: the producers see no camera. It is off, unplugged, or busy in another program.")
+        raise DeviceError(
+            "GenICam camera: the producers see no camera. It is off, unplugged, or busy in another program."
+        )
     if serial is None and len(numbers) > 1:
         raise DeviceError(f"GenICam camera: there are several, so choose one with camera.serial: {seen}.")
     if serial is not None and serial not in numbers:
-        raise DeviceError(f"GenICam camera {serial} was not found; it may be off or unplugged. The producers see {seen}.")
+        raise DeviceError(
+            f"GenICam camera {serial} was not found; it may be off or unplugged. The producers see {seen}."
+        )
     index = 0 if serial is None else [number for number, _ in cameras].index(serial)
     identity = f"{cameras[index][1]} #{cameras[index][0]}"
     try:

@@ -16,7 +16,7 @@ from lfcalib import Interrupted, PassingFault
 
 # harvesters waits for ever on 0, and with much less than this it misses frames that are waiting.
 _FETCH_S = 0.005
-# A frame that comes sooner than this share of the exposure cannot answer the trigger; the rest allows for coarse clocks.
+# A frame sooner than this share of the exposure cannot answer the trigger; the rest allows for coarse clocks.
 _EARLIEST_SHARE = 0.9
 
 

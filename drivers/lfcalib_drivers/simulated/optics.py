@@ -22,7 +22,7 @@ _FILL = 0.94
 
 @dataclass(kw_only=True)
 class Optics:
-    """At z = 0 the source is focused on the array. A larger z brings it closer, and its image falls behind the array."""
+    """At z = 0 the source is focused on the array. A larger z brings it closer, and its image behind the array."""
 
     sensor_px: tuple[_SensorSide, _SensorSide] = (600, 640)
     layout: Literal["rectangular", "hexagonal"] = "hexagonal"

@@ -48,7 +48,9 @@ class GrblStage(SerialStage):
         info = " ".join(line.strip("[]") for line in self._command("$I") if line.startswith(("[VER:", "[OPT:")))
         found = (re.fullmatch(r"\$(\d+)=([-\d.]+)", line) for line in self._command("$$"))
         settings = {int(match[1]): float(match[2]) for match in found if match}
-        if "VER:1.1" not in info or not all(settings.get(first + k) for first in (_STEPS_PER_MM, _TRAVEL) for k in range(3)):
+        if "VER:1.1" not in info or not all(
+            settings.get(first + k) for first in (_STEPS_PER_MM, _TRAVEL) for k in range(3)
+        ):
             raise self._fault(f"this is not GRBL 1.1 with three axes ({info or 'no version given'}).")
         self._mm_per_unit = 25.4 if settings.get(_IN_INCHES) else 1.0
         steps, travel = ([settings[first + k] for k in range(3)] for first in (_STEPS_PER_MM, _TRAVEL))
@@ -79,7 +81,9 @@ class GrblStage(SerialStage):
         raise self._link.silence()
 
     def _start_move(self, target_mm: Position, axes: list[int]) -> None:
-        self._counted_mm = [round(value / step) * step for value, step in zip(target_mm, self._info.resolution_mm, strict=True)]
+        self._counted_mm = [
+            round(value / step) * step for value, step in zip(target_mm, self._info.resolution_mm, strict=True)
+        ]
         # The modes go with every move, as a reset forgets them. `ok` only means queued; the dwell's comes at the end.
         x, y, z = self._counted_mm
         self._command(f"G21G90G53G1X{x:.5f}Y{y:.5f}Z{z:.5f}F{60 * self.speed_mm_per_s:.2f}")
@@ -99,7 +103,9 @@ class GrblStage(SerialStage):
                 reported = [value * self._mm_per_unit for value in values]
                 # A report is a rounded step count. Where it agrees with the count that was sent, that is more exact.
                 rounding_mm = 1.1e-3 if self._mm_per_unit == 1 else 2.6e-3
-                if self._counted_mm and all(abs(a - b) < rounding_mm for a, b in zip(reported, self._counted_mm, strict=True)):
+                if self._counted_mm and all(
+                    abs(a - b) < rounding_mm for a, b in zip(reported, self._counted_mm, strict=True)
+                ):
                     return triple(self._counted_mm)
                 return triple(reported)
         raise self._fault("its reports give no machine position. Set $10=1.")

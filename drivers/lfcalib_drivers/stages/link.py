@@ -21,7 +21,9 @@ class Link:
         self._has_answered = self._saw_bytes = False
         try:
             # Not serial_for_url: a port's name in a recipe must never open a socket or a file.
-            self.port = serial.Serial(port, baud, timeout=_READ_SLICE_S, write_timeout=timeout_s, rtscts=rtscts, exclusive=True)
+            self.port = serial.Serial(
+                port, baud, timeout=_READ_SLICE_S, write_timeout=timeout_s, rtscts=rtscts, exclusive=True
+            )
         except (OSError, ValueError) as error:
             raise DeviceError(f"{self.name}: {_why_it_will_not_open(error)}") from error
 

@@ -68,14 +68,19 @@ class GcsStage(SerialStage):
             left.remove(name)
             self._names.append(name)
         self._mm_per_unit = [self._scale(k) for k in range(3)]
-        limits = tuple((self._value(k, "TMN?") * scale, self._value(k, "TMX?") * scale) for k, scale in enumerate(self._mm_per_unit))
+        limits = tuple(
+            (self._value(k, "TMN?") * scale, self._value(k, "TMX?") * scale)
+            for k, scale in enumerate(self._mm_per_unit)
+        )
         return StageInfo(f"{'; '.join(identities)} (axes {', '.join(self._names)})", limits, self.resolution_mm)
 
     def _start_move(self, target_mm: Position, axes: list[int]) -> None:
         for first in self._controllers:
             own = [k for k in axes if self._prefixes[k] == self._prefixes[first]]
             if own:
-                self._command(first, "MOV " + " ".join(f"{self._names[k]} {target_mm[k] / self._mm_per_unit[k]:.7f}" for k in own))
+                self._command(
+                    first, "MOV " + " ".join(f"{self._names[k]} {target_mm[k] / self._mm_per_unit[k]:.7f}" for k in own)
+                )
 
     def _has_stopped(self, target_mm: Position, axes: list[int]) -> bool:
         is_on_target = all(self._value(k, "ONT?") for k in axes)
@@ -127,7 +132,9 @@ class GcsStage(SerialStage):
 
     def _require_no_error(self, k: int, during: str) -> None:
         if code := self._error_code(k):
-            raise self._fault(f"{during} failed with error {code}: {_ERRORS.get(abs(code), 'see the manual').rstrip('.')}.")
+            raise self._fault(
+                f"{during} failed with error {code}: {_ERRORS.get(abs(code), 'see the manual').rstrip('.')}."
+            )
 
     def _error_code(self, k: int) -> int:
         return int(self._number(self._query(k, "ERR?")[0], r"(-?\d+)"))
@@ -147,7 +154,10 @@ class GcsStage(SerialStage):
         self._link.discard_input()
         self._link.write(f"{self._prefixes[k]}{text}{end}".encode("latin-1"))
         answer = next(self._link.messages(_answer_length)).decode("latin-1").replace("\0", "")
-        return [line.strip() for line in answer.removeprefix(f"0 {self._prefixes[k]}" * bool(self.addresses)).split("\n")[:-1]]
+        return [
+            line.strip()
+            for line in answer.removeprefix(f"0 {self._prefixes[k]}" * bool(self.addresses)).split("\n")[:-1]
+        ]
 
 
 def _answer_length(received: bytearray) -> int:

@@ -17,7 +17,8 @@ from lfcalib.recipe.schema import Positive, Span
 from lfcalib_drivers.stages.link import Link
 
 PerAxis = Annotated[
-    tuple[Positive, Positive, Positive], BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value] * 3)
+    tuple[Positive, Positive, Positive],
+    BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value] * 3),
 ]
 AXES = "xyz"
 HOME_ADVICE = "Home the stage: motion.home = true, or Home in the window."
@@ -100,12 +101,18 @@ class SerialStage(ABC):
         distance_mm = sum(abs(a - b) for a, b in zip(position_mm, self._at_mm, strict=True))
         allowed_s = 2 * distance_mm / self.speed_mm_per_s + 3 * self.reply_timeout_s
         if axes:
-            self._move(lambda: self._start_move(position_mm, axes), lambda: self._has_stopped(position_mm, axes), allowed_s, cancel)
+            self._move(
+                lambda: self._start_move(position_mm, axes),
+                lambda: self._has_stopped(position_mm, axes),
+                allowed_s,
+                cancel,
+            )
         reached = self.position_mm()
         for k, axis in enumerate(AXES):
             if not self._is_at(reached[k], position_mm[k], k):
                 raise PassingFault(
-                    f"{self._name}: {axis} stopped at {reached[k]:.5f} mm instead of {position_mm[k]:.5f} mm (stage.tolerance_um)."
+                    f"{self._name}: {axis} stopped at {reached[k]:.5f} mm instead of {position_mm[k]:.5f} mm "
+                    "(stage.tolerance_um)."
                 )
         self._last_target_mm = position_mm
         return reached

@@ -108,14 +108,19 @@ class AptStage(SerialStage):
             numbers = [number for number, _ in known]
             if self.serials is not None:
                 if sorted(numbers) != sorted(self.serials):
-                    raise self._fault(f"the cubes have the serial numbers {numbers}, not {list(self.serials)} (stage.serials).")
+                    raise self._fault(
+                        f"the cubes have the serial numbers {numbers}, not {list(self.serials)} (stage.serials)."
+                    )
                 order = [numbers.index(number) for number in self.serials]
                 self._motors, known = [self._motors[k] for k in order], [known[k] for k in order]
         for motor in self._motors:
             motor.send(_NO_FLASH, 0)
             motor.send(_STOP_UPDATES, 0)
             motor.send(_ENABLE, _CHANNEL, 1)
-        names = (f"{AXES[k]}: {model} #{number}, {self.counts_per_mm[k]:.10g} counts/mm" for k, (number, model) in enumerate(known))
+        names = (
+            f"{AXES[k]}: {model} #{number}, {self.counts_per_mm[k]:.10g} counts/mm"
+            for k, (number, model) in enumerate(known)
+        )
         return StageInfo(f"Thorlabs ({'; '.join(names)})", UNLIMITED, self.resolution_mm)
 
     def _wake(self, port: str) -> Link:
@@ -133,7 +138,9 @@ class AptStage(SerialStage):
                 raise self._fault(f"{AXES[k]} is not homed, or has lost power. {HOME_ADVICE}")
         for k in axes:
             self._motors[k].events.clear()
-            self._motors[k].send(_MOVE, payload=struct.pack("<Hi", _CHANNEL, round(target_mm[k] * self.counts_per_mm[k])))
+            self._motors[k].send(
+                _MOVE, payload=struct.pack("<Hi", _CHANNEL, round(target_mm[k] * self.counts_per_mm[k]))
+            )
 
     def _has_stopped(self, target_mm: Position, axes: list[int]) -> bool:
         for k in axes:
@@ -161,7 +168,9 @@ class AptStage(SerialStage):
 
     def _has_homed(self) -> bool:
         bits = [self._bits(k) for k in range(3)]
-        return all(_HOMED in motor.events and not own & _IN_MOTION for motor, own in zip(self._motors, bits, strict=True))
+        return all(
+            _HOMED in motor.events and not own & _IN_MOTION for motor, own in zip(self._motors, bits, strict=True)
+        )
 
     def _halt(self) -> None:
         for motor in self._motors:
@@ -182,7 +191,9 @@ class AptStage(SerialStage):
         if bits & _MOTION_ERROR:
             raise self._fault(f"{AXES[k]} has a motion error: it is blocked or overloaded.")
         if not bits & _IS_ENABLED:
-            raise self._fault(f"{AXES[k]} is disabled: the controller was reset or has shut the motor off. {HOME_ADVICE}")
+            raise self._fault(
+                f"{AXES[k]} is disabled: the controller was reset or has shut the motor off. {HOME_ADVICE}"
+            )
         return int(bits)
 
 

@@ -1,0 +1,106 @@
+"""The pictures of a scan in progress."""
+
+import numpy as np
+from PyQt5.QtWidgets import QGridLayout, QWidget
+
+from lfcalib.acquisition.events import FrameTaken, LiveDepth
+from lfcalib.files.psf import INTERPOLATED, MEASURED, MISSING
+from lfcalib.quality.slices import telling_pixel
+from lfcalib.quality.verdict import depth_title
+from lfcalib_ui import marks
+from lfcalib_ui.image_panel import ImagePanel
+from lfcalib_ui.widgets import check_box, column, holding, label, narrow, row, set_tip, spin_box
+
+_MAP_SHADES = np.zeros(3, np.float32)
+_MAP_SHADES[[MISSING, MEASURED, INTERPOLATED]] = np.nan, 0.7, 0.35
+
+
+class LiveViews:
+    """`main` holds the slice of H′, and `side` the four smaller pictures."""
+
+    def __init__(self) -> None:
+        self._live: LiveDepth | None = None
+        self._frame: FrameTaken | None = None
+        self._drawn: object = None
+        self._is_pixel_chosen = self._is_pixel_placed = self._is_placing = False
+        self.slice = ImagePanel(
+            "H′ slice", empty_text="H′ fills in here while the stage moves.\nA wrong step shows as straight seams."
+        )
+        self.frame, self.cell, self.pattern, self.aperture = (
+            ImagePanel(title, has_bar=False) for title in ("Frame and window", "Cell", "H pattern", "Summed aperture")
+        )
+        self.x, self.y = spin_box(self._typed, "x "), spin_box(self._typed, "y ")
+        self.seams = check_box("Mark seams", self.redraw, is_checked=True)
+        self.log = check_box("Log scale", lambda: self.slice.set_log(self.log.isChecked()))
+        hint = narrow(label("Hatched: not recorded yet", "faint"))
+        self.main = holding(
+            column((self.slice, 1), row(label("Pixel"), self.x, self.y, self.seams, self.log, (hint, 1)))
+        )
+        grid = QGridLayout()
+        grid.setContentsMargins(0, 0, 0, 0)
+        grid.setVerticalSpacing(0)
+        for k, panel in enumerate((self.frame, self.cell, self.pattern, self.aperture)):
+            grid.addWidget(panel, *divmod(k, 2))
+        self.side: QWidget = holding(grid)
+        for panel in (self.cell, self.pattern):
+            set_tip(panel, "Click to choose the pixel whose slice of H′ is shown.")
+        self.cell.clicked.connect(self._choose)
+        self.pattern.clicked.connect(self._choose_in_pattern)
+
+    def clear(self) -> None:
+        self._live = self._frame = None
+        for panel in (self.slice, self.frame, self.cell, self.pattern, self.aperture):
+            panel.clear()
+
+    def follow(self, frame: FrameTaken | None, live: LiveDepth | None) -> None:
+        if frame is not None and frame is not self._frame:
+            self._frame = frame
+            self.frame.show_values(frame.frame, frame.region[:2])
+            self.frame.mark(*([marks.box(*frame.window)] if frame.window else []))
+        if live is not None:
+            if live is not self._live:
+                self._live, self._is_pixel_placed, self._drawn = live, False, None
+            if (news := (live.last_voxel, np.count_nonzero(live.state))) != self._drawn:
+                self._drawn = news
+                self.redraw()
+
+    def redraw(self) -> None:
+        if (live := self._live) is None:
+            return
+        if not self._is_pixel_placed:
+            self._place_pixel(live)
+        pixel, cell, window = (self.x.value(), self.y.value()), live.state.shape, live.windows.shape[2:]
+        self.slice.title.setText(f"H′ slice at pixel {pixel}: {depth_title(live.index, live.z_mm)}")
+        self.slice.show_values(live.backprojection_slice(*pixel))
+        self.slice.mark(*([marks.seam_ticks(window, cell, pixel)] if self.seams.isChecked() else []))
+        self.cell.title.setText(f"Cell: {np.count_nonzero(live.state)} of {live.state.size}")
+        self.cell.show_values(_MAP_SHADES[live.state], highest=1)
+        self.cell.mark(marks.box(*pixel))
+        self.aperture.show_values(live.aperture.copy())
+        if (voxel := live.last_voxel) is not None:
+            self.pattern.title.setText(f"H at voxel {voxel}")
+            self.pattern.show_values(live.windows[voxel].copy())
+
+    def _place_pixel(self, live: LiveDepth) -> None:
+        """Until the user picks one, the pixel is that which shows seams best."""
+        self._is_placing, self._is_pixel_placed = True, bool(live.state[0, 0])
+        best = telling_pixel(live.windows[0, 0], live.state.shape)
+        for box, length, value in zip((self.x, self.y), live.state.shape, best, strict=True):
+            box.setMaximum(length - 1)
+            if not self._is_pixel_chosen:
+                box.setValue(value)
+        self._is_placing = False
+
+    def _typed(self) -> None:
+        if not self._is_placing:
+            self._is_pixel_chosen = True
+            self.redraw()
+
+    def _choose(self, x: int, y: int) -> None:
+        self.x.setValue(x)
+        self.y.setValue(y)
+
+    def _choose_in_pattern(self, s: int, t: int) -> None:
+        if (live := self._live) is not None and live.last_voxel is not None:
+            nx, ny, ns, nt = live.windows.shape
+            self._choose((live.last_voxel[0] + s - ns // 2) % nx, (live.last_voxel[1] + t - nt // 2) % ny)

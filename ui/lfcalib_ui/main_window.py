@@ -1,0 +1,181 @@
+"""One window that follows the work, with Stop always in reach."""
+
+import sys
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from PyQt5.QtCore import QSettings, Qt, QTimer
+from PyQt5.QtGui import QCloseEvent, QDragEnterEvent, QDropEvent, QKeySequence
+from PyQt5.QtWidgets import QApplication, QMainWindow, QMenu, QProgressBar, QSplitter, QStackedWidget, QTabBar
+
+from lfcalib.files.loading import PSF_SUFFIXES
+from lfcalib.recipe.reading import bundled_recipes
+from lfcalib_ui.acquire_page import AcquirePage
+from lfcalib_ui.inspect_page import InspectPage
+from lfcalib_ui.plan_page import PlanPage
+from lfcalib_ui.setup_page import SetupPage
+from lfcalib_ui.theme import apply_theme
+from lfcalib_ui.widgets import button, column, holding, label, narrow, row
+from lfcalib_ui.workspace import Workspace
+
+_REFRESH_MS = 80
+_FIRST_SIZE_PX = 1500, 900
+
+
+class MainWindow(QMainWindow):
+    def __init__(self, settings: QSettings) -> None:
+        apply_theme(QApplication.instance())  # type: ignore[arg-type]
+        super().__init__()
+        self.setWindowTitle("lfcalib")
+        self.setAcceptDrops(True)
+        self.workspace = workspace = Workspace(self, settings)
+        self._lanes = workspace.rig_lane, workspace.file_lane, workspace.view_lane
+        self.setup, self.plan = SetupPage(workspace), PlanPage(workspace)
+        self.acquire, self.inspect = AcquirePage(workspace), InspectPage(workspace)
+        self.stages, self.pages = QTabBar(), QStackedWidget()
+        self.stages.setObjectName("stages")
+        self.stages.setDrawBase(False)
+        self.stages.currentChanged.connect(self.pages.setCurrentIndex)
+        for title, page in {
+            "Set up": self.setup,
+            "Plan": self.plan,
+            "Acquire": self.acquire,
+            "Inspect": self.inspect,
+        }.items():
+            self.pages.addWidget(page)
+            self.stages.addTab(f"{self.pages.count()}  {title}")
+        self.activity, self._progress = narrow(label(role="faint")), QProgressBar()
+        self.activity.setAlignment(Qt.AlignRight | Qt.AlignVCenter)
+        self._progress.setMaximumWidth(180)
+        self.stop = button("Stop (Esc)", self.stop_work, "stop")
+        top = column(
+            row(self.stages, (self.activity, 1), self._progress, self.stop), workspace.request, workspace.banner
+        )
+        top.setContentsMargins(10, 2, 10, 0)
+        self.setCentralWidget(holding(column(top, (self.pages, 1))))
+        self._add_menus()
+
+        self.plan.wants_to_acquire.connect(partial(self.go_to, self.acquire))
+        self.acquire.began.connect(partial(self.go_to, self.acquire))
+        self.acquire.wants_to_inspect.connect(self.open_path)
+        self.inspect.wants_to_resume.connect(self.acquire.resume_run)
+        for lane in self._lanes:
+            lane.changed.connect(self._show_activity)
+        self._timer = QTimer(self)
+        self._timer.timeout.connect(self._refresh)
+        self._timer.start(_REFRESH_MS)
+        # PyQt aborts the program on an exception in a slot, and the run with it, unless there is a hook.
+        self._hooks = sys.excepthook, warnings.showwarning
+        sys.excepthook, warnings.showwarning = (
+            lambda kind, error, trace: workspace.show_error(error),
+            self._show_warning,
+        )
+        self._restore_layout()
+        self._show_activity()
+
+    def go_to(self, page: Any) -> None:
+        self.stages.setCurrentIndex(self.pages.indexOf(page))
+
+    def open_path(self, path: Path) -> None:
+        if is_psf_name(path):
+            self.inspect.open_file(path)
+        else:
+            self.plan.open_recipe(path)
+        self.go_to(self.inspect if is_psf_name(path) else self.plan)
+
+    def stop_work(self) -> None:
+        """The rig first: a key that stops the stage must not also cost an export."""
+        rig, files, _ = self._lanes
+        (rig if rig.current else files).stop()
+
+    def shut_down(self) -> None:
+        if not self._timer.isActive():
+            return
+        self._timer.stop()
+        settings = self.workspace.settings
+        settings.setValue("geometry", self.saveGeometry())
+        for divider in self.findChildren(QSplitter):
+            settings.setValue(f"splitters/{divider.objectName()}", divider.saveState())
+        settings.sync()
+        rig, *others = self._lanes
+        rig.end(self.workspace.bench.disconnect)
+        for lane in others:
+            lane.end()
+        sys.excepthook, warnings.showwarning = self._hooks
+
+    def closeEvent(self, event: QCloseEvent) -> None:
+        question = "Work is going on. Stop it and close?" if any(lane.current for lane in self._lanes[:2]) else ""
+        if self.acquire.task is not None:
+            question = "A run is going on. Stop it and close? What is recorded stays safe, and the run can be resumed."
+        if question and self._timer.isActive() and not self.workspace.confirm("Close lfcalib", question):
+            return event.ignore()
+        self.shut_down()
+
+    def dragEnterEvent(self, event: QDragEnterEvent) -> None:
+        if any(url.isLocalFile() for url in event.mimeData().urls()):
+            event.acceptProposedAction()
+
+    def dropEvent(self, event: QDropEvent) -> None:
+        self.open_path(next(Path(url.toLocalFile()) for url in event.mimeData().urls() if url.isLocalFile()))
+
+    def _add_menus(self) -> None:
+        def add(menu: QMenu, text: str, action: Callable[[], Any], keys: str = "") -> None:
+            item = menu.addAction(text, action)
+            item.setShortcut(QKeySequence(keys))
+            item.setShortcutContext(Qt.ApplicationShortcut)
+
+        def on(page: Any, action: Callable[[], Any]) -> Callable[[], Any]:
+            return lambda: (self.go_to(page), action())
+
+        def list_recent() -> None:
+            self.recent.clear()
+            for name in self.workspace.recent_files:
+                add(self.recent, name.replace("&", "&&"), partial(self.open_path, Path(name)))
+
+        files, run, view = (self.menuBar().addMenu(title) for title in ("&File", "&Run", "&View"))
+        add(files, "Open a PSF…", on(self.inspect, self.inspect.choose_file), "Ctrl+O")
+        add(files, "Open a recipe…", on(self.plan, self.plan.choose_recipe), "Ctrl+Shift+O")
+        bundled, self.recent = files.addMenu("Bundled recipes"), files.addMenu("Recent files")
+        for name in bundled_recipes():
+            add(bundled, name, on(self.plan, partial(self.plan.open_recipe, name)))
+        self.recent.aboutToShow.connect(list_recent)
+        add(files, "Save the recipe…", self.plan.save_recipe, "Ctrl+S")
+        add(files, "Quit", self.close, "Ctrl+Q")
+        add(run, "Start", self.acquire.start.click, "Ctrl+R")
+        add(run, "Pause or resume", self.acquire.toggle_pause, "Ctrl+P")
+        add(run, "Stop", self.stop_work, "Esc")
+        for index in range(self.pages.count()):
+            add(view, self.stages.tabText(index), partial(self.stages.setCurrentIndex, index), f"Ctrl+{index + 1}")
+
+    def _restore_layout(self) -> None:
+        settings, room = self.workspace.settings, self.screen().availableGeometry()
+        if not (settings.contains("geometry") and self.restoreGeometry(settings.value("geometry"))):
+            self.resize(min(_FIRST_SIZE_PX[0], room.width() - 16), min(_FIRST_SIZE_PX[1], room.height() - 48))
+        for divider in self.findChildren(QSplitter):
+            if settings.contains(key := f"splitters/{divider.objectName()}"):
+                divider.restoreState(settings.value(key))
+
+    def _show_warning(self, message: Any, category: Any, *details: Any, **more: Any) -> None:
+        if category is UserWarning:
+            self.workspace.banner.posted.emit(str(message), "warning", {})
+
+    def _refresh(self) -> None:
+        if self.setup.isVisible():
+            self.setup.refresh()
+        self.acquire.refresh()
+        self._show_activity()
+
+    def _show_activity(self) -> None:
+        tasks = [task for lane in self._lanes if (task := lane.current)]
+        self.activity.setText("; ".join("Stopping" if task.control.is_stopped else task.title for task in tasks))
+        self.stop.setEnabled(bool(tasks))
+        shares = [task.share_done for task in tasks if task.share_done is not None]
+        self._progress.setVisible(bool(shares))
+        self._progress.setValue(round(100 * max(shares, default=0)))
+
+
+def is_psf_name(path: Path) -> bool:
+    return path.suffix.lower() in PSF_SUFFIXES

@@ -1,0 +1,29 @@
+"""Line segments to draw over a picture, each as ((row, column), (row, column))."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lfcalib.quality.slices import seam_indices
+
+
+def outline(corners: ArrayLike) -> np.ndarray:
+    return np.stack([np.asarray(corners), np.roll(corners, 1, axis=0)], axis=1)
+
+
+def box(top: float, left: float, height: float = 1, width: float = 1) -> np.ndarray:
+    return outline(np.array([top, left]) - 0.5 + [(0, 0), (0, width), (height, width), (height, 0)])
+
+
+def crosses(centres: np.ndarray, reach: float) -> np.ndarray:
+    return np.reshape(centres, (-1, 1, 2)) + reach * np.array([(-1, 0), (1, 0), (0, -1), (0, 1)])
+
+
+def seam_ticks(window: tuple[int, ...], cell: tuple[int, ...], pixel: tuple[int, int]) -> np.ndarray:
+    """At the picture's edges only, so that a mark neither hides a seam nor passes for one."""
+    ticks = []
+    for axis in range(2):
+        across = window[1 - axis]
+        for place in seam_indices(window[axis], cell[axis], pixel[axis]) - 0.5:
+            for start, stop in ((-0.02, 0.05), (0.95, 1.02)):
+                ticks.append([(place, share * across - 0.5)[:: 1 - 2 * axis] for share in (start, stop)])
+    return np.array(ticks)

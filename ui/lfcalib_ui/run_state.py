@@ -1,0 +1,56 @@
+"""The newest news of a run. The engine's threads write it and the views read it on their timer, so nothing queues."""
+
+import time
+from collections import deque
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from lfcalib.acquisition import events
+from lfcalib.quality.verdict import DepthVerdict
+
+_LOG_LINES = 500
+
+
+@dataclass
+class RunState:
+    path: Path
+    z_mm: list[float]
+    frame: events.FrameTaken | None = None
+    live: events.LiveDepth | None = None
+    closures: dict[int, events.StepsChecked] = field(default_factory=dict)
+    verdicts: dict[int, DepthVerdict] = field(default_factory=dict)
+    log: deque[str] = field(default_factory=lambda: deque(maxlen=_LOG_LINES))
+    done: int = 0
+    total: int = 0
+    paused_s: float = 0.0
+    _began: tuple[float, int, float] | None = None  # time, `done` and `paused_s` at the first voxel
+
+    def hear(self, event: object) -> None:
+        match event:
+            case events.FrameTaken():
+                self.frame = event
+            case events.VoxelRecorded(_, _, done, total):
+                self.done, self.total = done, total
+            case events.DepthStarted(live, done, total):
+                self.live, self.done, self.total = live, done, total
+                self.verdicts.pop(live.index, None)
+                self._began = self._began or (time.monotonic(), done, self.paused_s)
+            case events.StepsChecked(depth):
+                self.closures[depth] = event
+            case events.DepthFinished(verdict):
+                self.verdicts[verdict.index] = verdict
+            case events.Activity(text) | events.Notice(text):
+                self.log.append(f"{time.strftime('%H:%M:%S')}  {text}")
+
+    @property
+    def left_s(self) -> float | None:
+        if self._began is None or self.done < self._began[1] + 5:
+            return None
+        since, done_then, paused_then = self._began
+        spent_s = time.monotonic() - since - (self.paused_s - paused_then)
+        return max(spent_s, 0) * (self.total - self.done) / (self.done - done_then)
+
+    def problems(self, z: int) -> list[str]:
+        if verdict := self.verdicts.get(z):
+            return verdict.problems
+        return [closure.problem] if (closure := self.closures.get(z)) and closure.problem else []
