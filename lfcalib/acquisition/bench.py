@@ -12,7 +12,7 @@ from lfcalib.acquisition.engine import calibrate_in
 from lfcalib.acquisition.imaging import arrange, take_dark, take_white
 from lfcalib.acquisition.observer import SATURATED_SHARE
 from lfcalib.acquisition.resuming import Changes, resume_in, stored_recipe
-from lfcalib.acquisition.rig import Rig
+from lfcalib.acquisition.rig import Rig, Shot
 from lfcalib.acquisition.session import Session
 from lfcalib.acquisition.survey import Measured, measure_depths
 from lfcalib.devices.registry import build_devices
@@ -60,12 +60,15 @@ class Bench:
         if self.rig is None:
             return None
         with self._lent(session, LoadedRecipe(self.rig.recipe, Path())) as rig:
-            shot, full = rig.shoot(None, exposure_s, rig.whole_sensor), rig.camera_info.saturation_counts
+            shot = rig.shoot(None, exposure_s, rig.whole_sensor)
             self.position_mm = rig.position_mm()
+        return self._judged(shot, rig.camera_info.saturation_counts)
+
+    def _judged(self, shot: Shot, full: float) -> Look:
         is_saturated = shot.frame >= SATURATED_SHARE * full
         if self.dark is not None:
             is_saturated[tuple(self.dark.hot_px.T)] = False
-        return Look(shot.frame, shot.exposure_s, full, np.count_nonzero(is_saturated))
+        return Look(shot.frame, shot.exposure_s, full, int(np.count_nonzero(is_saturated)))
 
     def jog(self, session: Session, loaded: LoadedRecipe, axis: int, distance_mm: float) -> None:
         with self._lent(session, loaded) as rig:
@@ -75,10 +78,10 @@ class Bench:
         with self._lent(session, loaded) as rig:
             self.position_mm = rig.home()
 
-    def take_white(self, session: Session, loaded: LoadedRecipe) -> np.ndarray:
+    def take_white(self, session: Session, loaded: LoadedRecipe) -> Look:
         with self._lent(session, loaded) as rig, _showing(session, rig, "white"):
-            frame, self.grid = take_white(rig)
-        return frame
+            shot, self.grid = take_white(rig)
+        return self._judged(shot, rig.camera_info.saturation_counts)
 
     def take_dark(self, session: Session, loaded: LoadedRecipe) -> None:
         with self._lent(session, loaded) as rig, _showing(session, rig, "dark"):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lfcalib.acquisition.rig import Rig
+from lfcalib.acquisition.rig import Rig, Shot
 from lfcalib.errors import InputError
 from lfcalib.geometry.dark import DarkFrame
 from lfcalib.geometry.grid_fit import fit_lens_grid
@@ -36,7 +36,7 @@ def arrange(rig: Rig, ask: Ask | None, scene: str) -> None:
         ask(REQUESTS[scene])
 
 
-def take_white(rig: Rig) -> tuple[np.ndarray, LensGrid]:
+def take_white(rig: Rig) -> tuple[Shot, LensGrid]:
     exposure_s, full = 0.005, rig.camera_info.saturation_counts
     for _ in range(8):
         shot = rig.shoot(None, exposure_s, rig.whole_sensor)
@@ -47,7 +47,7 @@ def take_white(rig: Rig) -> tuple[np.ndarray, LensGrid]:
         )
         if 0.6 < exposure_s / shot.exposure_s < 1.6:
             break
-    return shot.frame, fit_lens_grid(shot.frame, "the white frame")
+    return shot, fit_lens_grid(shot.frame, "the white frame")
 
 
 def take_dark(rig: Rig) -> DarkFrame:

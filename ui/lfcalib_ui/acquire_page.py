@@ -44,7 +44,6 @@ class AcquirePage(QWidget):
         self.start = button("Start", self.start_run, "primary")
         self.pause = button("Pause", self.toggle_pause)
         self.progress, self.time_left = QProgressBar(), label()
-        self.progress.setFormat("%v of %m voxels")
         self.time_left.setMinimumWidth(16 * self.fontMetrics().averageCharWidth())
         self.views, self.table, self.log = LiveViews(), VerdictTable(), QPlainTextEdit()
         self.log.setReadOnly(True)
@@ -198,7 +197,7 @@ class AcquirePage(QWidget):
         self.pause.setText("Resume" if is_paused else "Pause")
         self.progress.setMaximum(max(1, run.total if run else 0))
         self.progress.setValue(run.done if run else 0)
-        self.progress.setTextVisible(bool(run and run.total))
+        self.progress.setFormat("%v of %m voxels" if run and run.total else "Setting up" if task else "Not started")
         left_s = run.left_s if run and task else None
         self.time_left.setText("Paused" if is_paused else "" if left_s is None else f"{duration_text(left_s)} left")
         depths, is_step_wrong = self._to_measure_again()

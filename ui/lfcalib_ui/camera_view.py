@@ -22,21 +22,23 @@ class CameraView(QWidget):
         self.saturation = narrow(label())
         self.log = check_box("Log scale", lambda: self.panel.set_log(self.log.isChecked()))
         self.grid = check_box("Lens grid", self.draw_grid, is_checked=True)
-        plot = pg.PlotWidget(background=theme.BASE, enableMenu=False)
+        self._plot = plot = pg.PlotWidget(background=theme.BASE, enableMenu=False)
         plot.setFixedHeight(6 * self.fontMetrics().height())
         plot.setMouseEnabled(False, False)
         plot.hideButtons()
         plot.hideAxis("left")
         self.histogram = plot.plot(stepMode="center", fillLevel=0, pen=None, brush=theme.ACCENT)
-        caption = label("Histogram: pixels (log) by counts", "faint")
+        caption = label("Histogram of counts (log).", "faint")
         self.setLayout(column((self.panel, 1), row(caption, (self.saturation, 1), self.log, self.grid), plot))
         self.panel.box.sigRangeChanged.connect(self.draw_grid)
+        self.clear()
 
     def show_look(self, look: Look) -> None:
         frame, full = look.frame, look.saturation_counts
         self.panel.title.setText(f"Camera: {frame.shape[0]} × {frame.shape[1]} px, {look.exposure_s * 1e3:.4g} ms")
         self.panel.show_values(frame)
         counts, edges = np.histogram(frame.ravel()[:: 1 + frame.size // _SAMPLED_PX], _BINS, (0, full))
+        self._plot.showAxis("bottom")
         counts[-1] = max(counts[-1], look.saturated_px > 0)
         self.histogram.setData(edges, np.log10(1 + 3 * counts))
         set_role(self.saturation, "warning" if look.saturated_px else "")
@@ -46,11 +48,17 @@ class CameraView(QWidget):
             else f"Brightest pixel in view: {self.panel.bar.highest / full:.0%} of the range"
         )
 
-    def show_white(self, frame: np.ndarray) -> None:
+    def show_white(self, look: Look) -> None:
+        self.show_look(look)
         self.panel.title.setText("White frame. Zoom in to see the fit; tick Live to go on.")
-        self.panel.show_values(frame)
+        self.draw_grid()
+
+    def clear(self) -> None:
+        self.panel.title.setText("Camera")
+        self.panel.clear()
         self.saturation.clear()
         self.histogram.clear()
+        self._plot.hideAxis("bottom")
 
     def draw_grid(self) -> None:
         grid, values = self._bench.grid, self.panel.values

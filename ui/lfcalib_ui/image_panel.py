@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pyqtgraph as pg
 from PyQt5.QtCore import QPointF, QRectF, Qt, pyqtSignal
-from PyQt5.QtGui import QBrush, QColor, QLinearGradient, QPainter, QPen
+from PyQt5.QtGui import QBrush, QColor, QLinearGradient, QPainter
 from PyQt5.QtWidgets import QGraphicsRectItem, QSizePolicy, QWidget
 
+from lfcalib import Region
 from lfcalib.arrays.thumbnail import block_maximum
 from lfcalib_ui import theme
 from lfcalib_ui.widgets import column, label, narrow, row
@@ -27,6 +28,8 @@ class ColourBar(QWidget):
         self.setFixedWidth(22 + self.fontMetrics().horizontalAdvance("8.88e+08"))
 
     def paintEvent(self, event: object) -> None:
+        if not self.highest:
+            return
         painter, margin = QPainter(self), self.fontMetrics().height() / 2
         length = self.height() - 2 * margin
         gradient = QLinearGradient(0, margin + length, 0, margin)
@@ -39,6 +42,17 @@ class ColourBar(QWidget):
             painter.drawText(QRectF(19, length * (1 - share), self.width(), 2 * margin), Qt.AlignVCenter, text)
 
 
+class Hatching(QGraphicsRectItem):
+    def paint(self, painter: QPainter, *options: object) -> None:
+        # In the screen's pixels: stripes that grew with the zoom could pass for data.
+        area = painter.transform().mapRect(self.rect())
+        painter.save()
+        painter.setWorldMatrixEnabled(False)
+        painter.fillRect(area, QColor("#2b333f"))
+        painter.fillRect(area, QBrush(QColor("#566274"), Qt.BDiagPattern))
+        painter.restore()
+
+
 class ImagePanel(QWidget):
     """Pixel (row, column) is centred on those coordinates. NaN is drawn hatched."""
 
@@ -46,9 +60,10 @@ class ImagePanel(QWidget):
 
     def __init__(self, title: str, has_bar: bool = True, empty_text: str = "") -> None:
         super().__init__()
-        self.title, self.readout = narrow(label(title, "title")), narrow(label(role="faint"))
+        self.title, self.readout = narrow(label(title, "title")), label(role="overlay")
         self.values: np.ndarray | None = None
         self._corner, self._highest = (0, 0), None
+        self.focus: Region | None = None
         self._cursor: tuple[int, int] | None = None
         self.bar = ColourBar()
         self.canvas = pg.GraphicsView(background=theme.BASE)
@@ -57,21 +72,18 @@ class ImagePanel(QWidget):
         self.box = pg.ViewBox(lockAspect=True, invertY=True, enableMenu=False, defaultPadding=0.02)
         self.box.disableAutoRange()
         self.canvas.setCentralItem(self.box)
-        self._hatching, self.image = QGraphicsRectItem(), pg.ImageItem(axisOrder="row-major")
-        self._hatching.setPen(QPen(Qt.NoPen))
-        self._stripes = QGraphicsRectItem(self._hatching)
-        self._stripes.setPen(QPen(Qt.NoPen))
-        self._hatching.setBrush(QColor("#313a47"))
-        self._stripes.setBrush(QBrush(QColor("#566274"), Qt.BDiagPattern))
+        self._hatching, self.image = Hatching(), pg.ImageItem(axisOrder="row-major")
         self._marks = pg.PlotCurveItem(pen=pg.mkPen(theme.ACCENT, width=1.5), connect="pairs")
         self._hint = label(empty_text, "faint")
         self._hint.setWordWrap(True)
         self._hint.setAlignment(Qt.AlignCenter)
-        self._hint.setAttribute(Qt.WA_TransparentForMouseEvents)
+        for text in (self._hint, self.readout):
+            text.setAttribute(Qt.WA_TransparentForMouseEvents)
         self.canvas.setLayout(column(self._hint, margin=12))
+        self.readout.setParent(self.canvas)
         for item in (self._hatching, self.image, self._marks):
             self.box.addItem(item)
-        layout = column(self.title, (row((self.canvas, 1), *([self.bar] * has_bar)), 1), self.readout)
+        layout = column(self.title, (row((self.canvas, 1), *([self.bar] * has_bar)), 1))
         layout.setSpacing(3)
         self.setLayout(layout)
         self.canvas.scene().sigMouseMoved.connect(self._hover)
@@ -86,7 +98,7 @@ class ImagePanel(QWidget):
         self.mark()
         self._hatching.hide()
         self._hint.show()
-        self.readout.clear()
+        self._read_out()
         self.bar.highest = 0.0
         self.bar.update()
 
@@ -95,8 +107,7 @@ class ImagePanel(QWidget):
         self.values, self._corner, self._highest = values, corner, highest  # type: ignore[assignment]
         self._hint.hide()
         if is_elsewhere:
-            for item in (self._hatching, self._stripes):
-                item.setRect(self._bounds())
+            self._hatching.setRect(self._bounds())
             self.fit()
         self._draw()
         self._read_out()
@@ -107,7 +118,13 @@ class ImagePanel(QWidget):
 
     def fit(self) -> None:
         if self.values is not None:
-            self.box.setRange(self._bounds())
+            self.box.setRange(self._bounds() if self.focus is None else _rectangle(*self.focus))
+
+    def set_focus(self, focus: Region | None) -> None:
+        """The part that fills the view; None for all."""
+        if focus != self.focus:
+            self.focus = focus
+            self.fit()
 
     def mark(self, *segments: Any) -> None:
         """Draw lines; each argument is an array of ((row, column), (row, column)) pairs."""
@@ -116,7 +133,7 @@ class ImagePanel(QWidget):
 
     def _bounds(self) -> QRectF:
         assert self.values is not None
-        return QRectF(self._corner[1] - 0.5, self._corner[0] - 0.5, *self.values.shape[::-1])
+        return _rectangle(*self._corner, *self.values.shape)
 
     def _redraw_if_shrunk(self) -> None:
         if self.values is not None and max(self.values.shape) > _LONGEST_PX:
@@ -136,7 +153,7 @@ class ImagePanel(QWidget):
             bounds = QRectF(
                 bounds.left() + seen.left(), bounds.top() + seen.top(), side * values.shape[1], side * values.shape[0]
             )
-        shares = values.astype(np.float32)
+        shares: np.ndarray = values.astype(np.float32)
         is_unknown = ~np.isfinite(shares)
         shares[is_unknown] = 0
         self.bar.highest = self._highest or max(float(shares.max()), 0.0)
@@ -161,10 +178,12 @@ class ImagePanel(QWidget):
 
     def _read_out(self) -> None:
         if self.values is None or self._cursor is None or not self._bounds().contains(*self._cursor[::-1]):
-            return self.readout.clear()
+            return self.readout.hide()
         value = float(self.values[self._cursor[0] - self._corner[0], self._cursor[1] - self._corner[1]])
         text = "not recorded" if math.isnan(value) else f"{value:.5g}"
         self.readout.setText(f"row {self._cursor[0]}, column {self._cursor[1]}: {text}")
+        self.readout.adjustSize()
+        self.readout.show()
 
     def _click(self, event: Any) -> None:
         if event.double():
@@ -175,3 +194,7 @@ class ImagePanel(QWidget):
     def leaveEvent(self, event: object) -> None:
         self._cursor = None
         self._read_out()
+
+
+def _rectangle(top: int, left: int, height: int, width: int) -> QRectF:
+    return QRectF(left - 0.5, top - 0.5, width, height)

@@ -41,7 +41,7 @@ class Lane(QObject):
         super().__init__()
         self._worker, self._show_error = Worker(f"lfcalib window: {name}"), show_error
         self._tasks: list[Task] = []
-        self._ended.connect(self._deliver, Qt.QueuedConnection)  # type: ignore[call-arg]
+        self._ended.connect(self._deliver, Qt.QueuedConnection)
 
     @property
     def current(self) -> Task | None:

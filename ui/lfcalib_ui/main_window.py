@@ -27,7 +27,7 @@ _FIRST_SIZE_PX = 1500, 900
 
 class MainWindow(QMainWindow):
     def __init__(self, settings: QSettings) -> None:
-        apply_theme(QApplication.instance())  # type: ignore[arg-type]
+        apply_theme(QApplication.instance())
         super().__init__()
         self.setWindowTitle("lfcalib")
         self.setAcceptDrops(True)
@@ -128,7 +128,11 @@ class MainWindow(QMainWindow):
             item.setShortcutContext(Qt.ApplicationShortcut)
 
         def on(page: Any, action: Callable[[], Any]) -> Callable[[], Any]:
-            return lambda: (self.go_to(page), action())
+            def act() -> None:
+                self.go_to(page)
+                action()
+
+            return act
 
         def list_recent() -> None:
             self.recent.clear()

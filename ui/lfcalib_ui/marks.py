@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lfcalib import Region
 from lfcalib.quality.slices import seam_indices
 
 
@@ -18,12 +19,14 @@ def crosses(centres: np.ndarray, reach: float) -> np.ndarray:
     return np.reshape(centres, (-1, 1, 2)) + reach * np.array([(-1, 0), (1, 0), (0, -1), (0, 1)])
 
 
-def seam_ticks(window: tuple[int, ...], cell: tuple[int, ...], pixel: tuple[int, int]) -> np.ndarray:
-    """At the picture's edges only, so that a mark neither hides a seam nor passes for one."""
-    ticks = []
+def seam_ticks(
+    window: tuple[int, ...], cell: tuple[int, ...], pixel: tuple[int, int], shown: Region | None = None
+) -> np.ndarray:
+    """At the edges of what is `shown` only, so that a mark neither hides a seam nor passes for one."""
+    ticks, shown = [], shown or Region(0, 0, *window)
     for axis in range(2):
-        across = window[1 - axis]
+        first, across = shown[1 - axis], shown[3 - axis]
         for place in seam_indices(window[axis], cell[axis], pixel[axis]) - 0.5:
             for start, stop in ((-0.02, 0.05), (0.95, 1.02)):
-                ticks.append([(place, share * across - 0.5)[:: 1 - 2 * axis] for share in (start, stop)])
+                ticks.append([(place, first + share * across - 0.5)[:: 1 - 2 * axis] for share in (start, stop)])
     return np.array(ticks)

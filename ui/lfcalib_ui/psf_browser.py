@@ -38,6 +38,7 @@ class PsfBrowser(QWidget):
         self.plot = pg.PlotWidget(background=theme.BASE, enableMenu=False)
         self.plot.setMouseEnabled(False, False)
         self.plot.hideButtons()
+        self.plot.getPlotItem().setContentsMargins(4, 10, 4, 2)
         self.plot.addLegend(offset=(-8, 4), colCount=2)
         self.profiles = [
             self.plot.plot(name="H", pen=pg.mkPen(theme.WARNING, width=1.5, style=Qt.DashLine), connect="finite"),

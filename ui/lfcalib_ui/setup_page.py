@@ -15,7 +15,7 @@ from lfcalib.recipe.reading import load_recipe
 from lfcalib_ui.camera_view import CameraView
 from lfcalib_ui.device_chooser import DeviceChooser
 from lfcalib_ui.form import Choice
-from lfcalib_ui.widgets import button, check_box, column, group, label, row, scrolling, splitter
+from lfcalib_ui.widgets import button, check_box, column, group, label, row, scrolling, set_role, splitter
 from lfcalib_ui.workspace import Workspace
 
 _JOG_STEPS_MM = (0.001, 0.01, 0.1, 0.5, 1.0, 5.0)
@@ -96,9 +96,7 @@ class SetupPage(QWidget):
     def _toggle_connection(self) -> None:
         if self._bench.rig is None:
             return self._connect()
-        self._workspace.at_rig(
-            "Disconnecting", lambda _: self._bench.disconnect(), then=lambda _: self.view.panel.clear()
-        )
+        self._workspace.at_rig("Disconnecting", lambda _: self._bench.disconnect(), then=lambda _: self.view.clear())
 
     def _jog(self, axis: int, sign: int) -> None:
         self._do("Moving", self._bench.jog, axis, sign * _JOG_STEPS_MM[self.jog_step.currentIndex()])
@@ -115,10 +113,9 @@ class SetupPage(QWidget):
             self._workspace.banner.tell(f"The plan has the depth z = {z_mm:g} mm.")
 
     def _take_white(self) -> None:
-        def show(frame: np.ndarray) -> None:
+        def show(look: Look) -> None:
             self.live.setChecked(False)
-            self.view.show_white(frame)
-            self.view.draw_grid()
+            self.view.show_white(look)
 
         self._do("Taking the white frame", self._bench.take_white, then=show)
 
@@ -139,6 +136,7 @@ class SetupPage(QWidget):
         for widget in self._needing_rig:
             widget.setEnabled(is_free and rig is not None)
         self.connection.setText("Connect" if rig is None else "Disconnect")
+        set_role(self.connection, "primary" if rig is None else "")
         self.identities.setText(
             "Not connected" if rig is None else f"{rig.stage_info.identity}\n{rig.camera_info.identity}"
         )

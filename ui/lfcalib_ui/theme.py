@@ -21,6 +21,7 @@ QGroupBox {{ border: none; border-top: 1px solid {BORDER}; margin-top: 1.7em; fo
 QGroupBox::title {{ subcontrol-origin: margin; top: 0.35em }}
 QLabel[role="title"] {{ font-weight: bold }}
 QLabel[role="faint"] {{ color: {FAINT} }}
+QLabel[role="overlay"] {{ background: {PANEL}; padding: 2px 6px }}
 QLabel[role="good"] {{ color: {GOOD} }}
 QLabel[role="warning"] {{ color: {WARNING} }}
 QLabel[role="bad"] {{ color: {BAD} }}

@@ -31,12 +31,12 @@ class VolumeView(QWidget):
         self.start = button("Reconstruct an image…", self._reconstruct, "primary")
         self.projection = ImagePanel("Maximum over depth", empty_text="Choose a raw frame of the calibrated camera.")
         self.plane = ImagePanel("One depth")
-        self.depth = QSlider(Qt.Horizontal)
-        self.depth.setMaximum(0)
-        self.depth.valueChanged.connect(self._show)
+        self.slider = QSlider(Qt.Horizontal)
+        self.slider.setMaximum(0)
+        self.slider.valueChanged.connect(self._show)
         self.log = check_box("Log scale", self._show)
         options = row(label("Iterations"), self.iterations, label("Region (px)"), (self.region, 1), self.start)
-        lower = row(label("Depth"), (self.depth, 1), self.log)
+        lower = row(label("Depth"), (self.slider, 1), self.log)
         self.setLayout(column(options, (row(self.projection, self.plane), 1), lower, margin=4))
 
     def _reconstruct(self) -> None:
@@ -56,7 +56,7 @@ class VolumeView(QWidget):
 
             def show(volume: np.ndarray) -> None:
                 self.volume, self._z_mm = volume, psf.z_mm
-                self.depth.setMaximum(len(volume) - 1)
+                self.slider.setMaximum(len(volume) - 1)
                 self._show()
                 workspace.banner.tell(f"Wrote {job.output} and {job.picture.name}.")
 
@@ -64,7 +64,7 @@ class VolumeView(QWidget):
 
     def _show(self) -> None:
         if self.volume is not None:
-            z, brightest = self.depth.value(), self.volume.max(axis=0)
+            z, brightest = self.slider.value(), self.volume.max(axis=0)
             self.plane.title.setText(depth_title(z, None if self._z_mm is None else self._z_mm[z]))
             for panel, values in ((self.projection, brightest), (self.plane, self.volume[z])):
                 panel.show_values(values, highest=float(brightest.max()))

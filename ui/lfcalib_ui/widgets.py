@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from html import escape
-from typing import Any
+from typing import Any, TypeAlias
 
 from PyQt5.QtCore import Qt
 from PyQt5.QtWidgets import (
@@ -22,7 +22,7 @@ from PyQt5.QtWidgets import (
 )
 
 # None is empty space that stretches; a pair gives a stretch factor.
-Part = QWidget | QLayout | tuple[QWidget | QLayout, int] | None
+Part: TypeAlias = QWidget | QLayout | tuple[QWidget | QLayout, int] | None
 
 
 def set_role(widget: QWidget, role: str) -> None:

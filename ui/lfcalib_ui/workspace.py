@@ -76,7 +76,7 @@ class Workspace:
 
     @property
     def recent_files(self) -> list[str]:
-        return list(self.settings.value("recent", [], "QStringList"))  # type: ignore[arg-type]
+        return list(self.settings.value("recent", [], "QStringList"))
 
     def remember(self, path: Path) -> None:
         self.settings.setValue(
