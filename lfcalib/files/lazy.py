@@ -193,7 +193,13 @@ class BackprojectionArray(LazyArray):
 
 def open_hdf5(path: Path) -> h5py.File:
     # The writer does not go through HDF5, so there is no lock to honour, and network shares often refuse one.
-    return h5py.File(path, "r", locking=False)
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        # A script may hold the file open itself, and within one process HDF5 wants the same flags each time.
+        if "locking" not in str(error):
+            raise
+        return h5py.File(path, "r")
 
 
 def raw_offset(dataset: h5py.Dataset, file: h5py.File) -> int | None:

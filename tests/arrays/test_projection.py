@@ -1,0 +1,100 @@
+import doctest
+import importlib
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from lfcalib import Projector, richardson_lucy
+from lfcalib.arrays import projection
+from support import shared
+
+odd = st.integers(0, 9).map(lambda half: 2 * half + 1)
+shapes = st.tuples(odd, odd, st.integers(1, 30), st.integers(1, 6), st.integers(1, 2))
+sizes = st.tuples(st.integers(1, 40), st.integers(1, 25))
+
+
+def sample(shape, seed=0):
+    return np.random.default_rng(seed).random(shape)
+
+
+def by_equation_1(H, volume):
+    ns, nt, nx, ny, _ = H.shape
+    canvas = np.zeros(np.add(volume.shape[:2], (ns - 1, nt - 1)))
+    for (i, j, z), value in np.ndenumerate(volume):
+        canvas[i : i + ns, j : j + nt] += value * H[:, :, i % nx, j % ny, z]
+    return canvas[ns // 2 :, nt // 2 :][: volume.shape[0], : volume.shape[1]]
+
+
+@given(shapes, sizes)
+def test_forward_is_equation_1_and_backward_its_adjoint_at_any_size(shape, size):
+    H, volume, image = sample(shape), sample((*size, shape[4]), 1), sample(size, 2)
+    projector = Projector(H)
+    assert_allclose(projector.forward(volume), by_equation_1(H, volume), rtol=1e-9)
+    assert_allclose((projector.forward(volume) * image).sum(), (volume * projector.backward(image)).sum(), rtol=1e-9)
+
+
+def test_projection_matches_prevedels_code():
+    golden = np.load(shared("golden/prevedel_project.npz"))
+    projector = Projector(golden["H"])
+    for found, name in (
+        (projector.forward(golden["volume"]), "forward"),
+        (projector.forward(golden["point_volume"]), "point_forward"),
+        (projector.backward(golden["image_square"]), "back_direct"),
+    ):
+        assert found.dtype == np.float32
+        assert_allclose(found, golden[name], rtol=0, atol=2e-6 * golden[name].max())
+
+
+def test_tiling_and_rebuilding_by_depth_change_nothing(monkeypatch):
+    H, volume = sample((9, 11, 5, 3, 2)), sample((43, 31, 2))
+    whole = Projector(H)
+    image, back = whole.forward(volume), whole.backward(volume[..., 0])
+    monkeypatch.setattr(projection, "_TILE_BYTES", 3000)
+    monkeypatch.setattr(projection, "_KEPT_BYTES", 0)
+    assert_allclose(Projector(H).forward(volume), image)
+    assert_allclose(Projector(H).backward(volume[..., 0]), back)
+
+
+def test_richardson_lucy_is_equation_2():
+    H, image = sample((7, 7, 3, 3, 2)), sample((14, 16), 1)
+    projector, volume = Projector(H), np.ones((14, 16, 2))
+    for _ in range(3):
+        volume *= projector.backward(image / projector.forward(volume)) / projector.backward(np.ones_like(image))
+    assert_allclose(richardson_lucy(H, image, iterations=3), volume)
+
+
+@given(st.sampled_from([0, 1e-30, 1, 1e20]), st.floats(0, 1), st.sampled_from(["f4", "f8"]))
+def test_dark_regions_borders_and_blind_voxels_stay_finite(scale, dark_share, dtype):
+    H = ((sample((7, 7, 3, 3, 2)) - 0.1) * (sample((1, 1, 3, 3, 2), 1) > dark_share)).astype(dtype)
+    image = scale * (sample((20, 17), 2) - 0.05)
+    image[: round(20 * dark_share)] = 0
+    volume = richardson_lucy(H, image)
+    assert np.isfinite(volume).all() and volume.min() >= 0
+
+
+def test_h_can_be_replaced_between_iterations():
+    first, second, image = sample((5, 5, 3, 3, 1)), sample((5, 5, 3, 3, 1), 1), sample((9, 9), 2)
+    projector, volume = Projector(first), richardson_lucy(first, image, 1)
+    projector.H = second
+    volume *= projector.backward(image / projector.forward(volume)) / projector.backward(np.ones_like(image))
+    assert_allclose(projector.forward(volume), by_equation_1(second, volume))
+    assert_allclose(richardson_lucy(first, image, 2, callback=lambda done, volume: second), volume)
+
+
+def test_shapes_that_do_not_fit_and_nan_are_refused():
+    H = sample((3, 3, 2, 2, 2))
+    with pytest.raises(ValueError, match="rows, columns, 2"):
+        Projector(H).forward(np.ones((4, 4, 3)))
+    with pytest.raises(ValueError, match="image holds NaN"):
+        richardson_lucy(H, np.full((4, 4), np.nan))
+    with pytest.raises(ValueError, match="H holds NaN"):
+        richardson_lucy(H * np.nan, np.ones((4, 4)))
+
+
+@pytest.mark.parametrize("module", ["backprojection", "projection", "deconvolution"])
+def test_the_docstrings_examples_run(module):
+    result = doctest.testmod(importlib.import_module(f"lfcalib.arrays.{module}"))
+    assert result.attempted and not result.failed

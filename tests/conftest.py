@@ -1,0 +1,62 @@
+import json
+import os
+import sys
+import warnings
+from dataclasses import dataclass
+
+import pytest
+from hypothesis import settings
+
+from lfcalib.cli.main import main
+from support import Run
+
+# With no platform set and no display, Qt aborts the whole process.
+os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+    def is_refusal(self, *words, status=2):
+        """One message that holds all the words, and no traceback."""
+        assert self.status == status, self
+        assert self.err.count("Error: ") == 1 and "Traceback" not in self.err, self.err
+        assert all(word in self.err for word in words), self.err
+        return True
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch, tmp_path):
+    """Runs `lfcalib ...` in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments, program=main):
+        monkeypatch.setattr(sys, "argv", ["lfcalib", *map(str, arguments)])
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as ending, warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            program()
+        return Outcome(ending.value.code or 0, *capsys.readouterr())
+
+    return call
+
+
+def _finished(name):
+    @pytest.fixture(scope="session")
+    def fixture(tmp_path_factory):
+        return Run(tmp_path_factory.mktemp("run"), name).calibrate()
+
+    return fixture
+
+
+# Finished runs, for tests that only read them.
+small, demo, wrong_step = _finished(None), _finished("demo"), _finished("demo-wrong-step")

@@ -1,0 +1,90 @@
+import json
+
+import numpy as np
+import pytest
+import tifffile
+
+import lfcalib
+from lfcalib.reconstruction import volume as reconstruction
+from lfcalib_drivers.simulated import scene
+from support import Run
+
+# (sensor row, sensor column, z in mm): all many cells from the calibrated one.
+POINTS = [(120.0, 130.0, 8.0), (150.4, 480.7, 10.0), (470.0, 165.5, 12.0), (440.3, 455.0, 8.0), (301.0, 110.2, 10.0)]
+
+
+@pytest.fixture
+def raw(tmp_path, demo):
+    tifffile.imwrite(tmp_path / "raw.tif", scene.photograph(demo.camera, POINTS)[0])
+    return tmp_path / "raw.tif"
+
+
+def read_stack(path):
+    with tifffile.TiffFile(path) as file:
+        return file.asarray(), json.loads(file.imagej_metadata["Info"])
+
+
+def around(path, point, reach=12):
+    """The part of the volume around a point, and the point's place in it."""
+    volume, info = read_stack(path)
+    voxel = np.linalg.solve(info["sensor_px_per_voxel"], np.subtract(point[:2], info["first_voxel_on_sensor_px"]))
+    top, left = np.round(voxel).astype(int) - reach
+    part = volume[:, top : top + 2 * reach + 1, left : left + 2 * reach + 1]
+    return part, (info["z_mm"].index(point[2]), *(voxel - (top, left)))
+
+
+def is_found(path, point):
+    part, (z, *place) = around(path, point)
+    peak = np.unravel_index(part.argmax(), part.shape)
+    return peak[0] == z == part.sum(axis=(1, 2)).argmax() and np.hypot(*np.subtract(peak[1:], place)) <= 1
+
+
+def spread_voxels(path, point):
+    part, (_, row, column) = around(path, point)
+    rows, columns = np.indices(part.shape[1:])
+    return np.sqrt(np.average((rows - row) ** 2 + (columns - column) ** 2, weights=part.sum(axis=0) ** 2))
+
+
+def test_the_whole_chain_puts_each_point_in_its_place_and_a_wrong_step_does_worse(cli, demo, wrong_step, raw):
+    for run, name in ((demo, "right.tif"), (wrong_step, "wrong.tif")):
+        assert cli("reconstruct", run.path, raw, "-o", name, "--iterations", 20).status == 0
+    assert all(is_found("right.tif", point) for point in POINTS)
+    right, wrong = ([spread_voxels(name, point) for point in POINTS] for name in ("right.tif", "wrong.tif"))
+    assert np.mean(wrong) > 1.1 * np.mean(right)
+
+
+def test_the_stack_has_its_depths_and_voxel_size_and_a_region_matches_the_whole(cli, tmp_path, demo, raw):
+    assert cli("reconstruct", demo.path, raw, "-o", "part.tif", "--region", "100,440,100,90").status == 0
+    assert cli("reconstruct", demo.path, raw, "-o", "whole.tif").status == 0
+    part, whole = (around(name, POINTS[1])[0] for name in ("part.tif", "whole.tif"))
+    assert np.abs(part - whole).max() < 0.01 * whole.max()
+    with tifffile.TiffFile("part.tif") as file:
+        assert file.series[0].axes == "ZYX" and file.series[0].shape[1] < 110
+        assert (file.imagej_metadata["spacing"], file.imagej_metadata["unit"]) == (2, "mm")
+        assert 1 / file.pages[0].resolution[0] == pytest.approx(0.0107, rel=0.01)
+    assert (tmp_path / "part_projections.png").stat().st_size > 10_000
+
+
+def test_a_volume_kept_on_disk_is_the_same(cli, tmp_path, monkeypatch, small):
+    assert cli(small.recipe, "-o", "scene.tif", program=scene.main).out.count("sensor row") == 6
+    cli("reconstruct", small.path, "scene.tif", "-o", "memory.tif", "--iterations", 2)
+    monkeypatch.setattr(reconstruction, "_VOLUME_IN_MEMORY_BYTES", 0)
+    cli("reconstruct", small.path, "scene.tif", "-o", "disk.tif", "--iterations", 2)
+    assert np.array_equal(read_stack("disk.tif")[0], read_stack("memory.tif")[0])
+    assert not [path for path in tmp_path.iterdir() if path.is_dir()]
+
+
+def test_a_foreign_psf_takes_an_image_that_is_rectified_already(cli):
+    H, image = np.random.default_rng(0).random((7, 7, 3, 3, 2), "f4"), np.random.default_rng(1).random((20, 25), "f4")
+    np.save("psf.npy", H)
+    tifffile.imwrite("image.tif", image)
+    assert cli("reconstruct", "psf.npy", "image.tif", "-o", "volume.tif").status == 0
+    assert np.allclose(read_stack("volume.tif")[0].transpose(1, 2, 0), lfcalib.richardson_lucy(H, image), rtol=1e-4)
+
+
+def test_refusals(cli, tmp_path, demo, small, raw):
+    assert cli("reconstruct", small.path, raw, "-o", "v.tif").is_refusal("600 × 640", "240 × 256")
+    assert cli("reconstruct", demo.path, raw, "-o", "v.tif", "--region", "590,0,20,20").is_refusal("not inside")
+    assert cli("reconstruct", demo.path, raw, "-o", raw, "--overwrite").is_refusal("also the input")
+    assert cli("reconstruct", Run(tmp_path).stopped_at(9).path, raw, "-o", "v.tif").is_refusal("incomplete")
+    assert not (tmp_path / "v.tif").exists()
