@@ -28,6 +28,7 @@ class DeviceCalls:
         self._reconnect = reconnect
         self._worker = Worker("lfcalib devices")
         self._is_ending = False
+        self._lost: set[str] = set()  # devices to open again before their next call, which may belong to a later job
         self._running = ("", math.inf)  # the call in progress and its deadline
 
     @property
@@ -72,32 +73,33 @@ class DeviceCalls:
     def attempt(self, kind: str, call: Callable[[], T], extra_s: float = 0.0, retries: int | None = None) -> T:
         """Make one driver call, on the device thread."""
         retries = self.faults.retries if retries is None else retries
-        failures, is_lost = 0, False
+        failures = 0
         while True:
             self.checkpoint()
             try:
                 self._running = kind, time.monotonic() + self.faults.timeout_s + extra_s
-                if is_lost:
+                if kind in self._lost:
+                    self._lost.remove(kind)
                     self._reconnect(kind)
-                    is_lost = False
                 return call()
             except Interrupted:
                 if not self.cancel.is_set():
                     raise
             except (PassingFault, OSError) as fault:
                 failures += 1
+                if isinstance(fault, ConnectionLost | OSError) and not isinstance(fault, TimeoutError):
+                    self._lost.add(kind)
                 text = str(fault) if isinstance(fault, PassingFault) else f"The {kind} failed: {fault!r}."
                 if failures > retries:
                     raise DeviceError(f"{text} Gave up after {failures} tries." if retries else text) from fault
                 self.notice(f"{text} Trying again ({failures} of {retries}).")
-                is_lost |= isinstance(fault, ConnectionLost | OSError) and not isinstance(fault, TimeoutError)
             except LfcalibError:
                 raise
             except Exception as error:
                 raise DeviceError(f"The {kind} driver failed: {error!r}.") from error
             finally:
                 self._running = "", math.inf
-            if is_lost:
+            if kind in self._lost:
                 self.sleep(min(_RECONNECT_PAUSE_S * 3 ** (failures - 1), 30))
 
     def falls_idle(self, patience_s: float) -> bool:

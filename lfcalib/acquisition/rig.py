@@ -190,6 +190,7 @@ class Rig:
         except DeviceError as error:
             raise ConnectionLost(str(error)) from error
         if identity != known.identity:
+            device.close()
             raise DeviceError(f"The {kind} came back as another device: {identity}, not {known.identity}.")
         if kind == "camera":
             self._settings.clear()

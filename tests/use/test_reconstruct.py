@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 import tifffile
+from scipy import ndimage
 
 import lfcalib
 from lfcalib.reconstruction import volume as reconstruction
@@ -39,18 +40,17 @@ def is_found(path, point):
     return peak[0] == z == part.sum(axis=(1, 2)).argmax() and np.hypot(*np.subtract(peak[1:], place)) <= 1
 
 
-def spread_voxels(path, point):
-    part, (_, row, column) = around(path, point)
-    rows, columns = np.indices(part.shape[1:])
-    return np.sqrt(np.average((rows - row) ** 2 + (columns - column) ** 2, weights=part.sum(axis=0) ** 2))
+def misplacement_voxels(path, point):
+    part, (_, *place) = around(path, point)
+    return np.hypot(*np.subtract(ndimage.center_of_mass(part.sum(axis=0)), place))
 
 
 def test_the_whole_chain_puts_each_point_in_its_place_and_a_wrong_step_does_worse(cli, demo, wrong_step, raw):
     for run, name in ((demo, "right.tif"), (wrong_step, "wrong.tif")):
-        assert cli("reconstruct", run.path, raw, "-o", name, "--iterations", 20).status == 0
+        assert cli("reconstruct", run.path, raw, "-o", name).status == 0
     assert all(is_found("right.tif", point) for point in POINTS)
-    right, wrong = ([spread_voxels(name, point) for point in POINTS] for name in ("right.tif", "wrong.tif"))
-    assert np.mean(wrong) > 1.1 * np.mean(right)
+    right, wrong = ([misplacement_voxels(name, point) for point in POINTS] for name in ("right.tif", "wrong.tif"))
+    assert np.mean(wrong) > 3 * np.mean(right)
 
 
 def test_the_stack_has_its_depths_and_voxel_size_and_a_region_matches_the_whole(cli, tmp_path, demo, raw):

@@ -31,7 +31,7 @@ class Stream:
     def __init__(self, acquirer: Any, name: str, decode: Callable[[Any], np.ndarray], timeout_s: float) -> None:
         self._acquirer, self._name, self._decode, self._timeout_s = acquirer, name, decode, timeout_s
         self._is_running = False
-        self._is_frame_owed = False  # a trigger went unanswered, and its frame may yet come
+        self._unanswered = 0  # waits that ended with no frame; each one's frame may yet come
         self._incomplete = _Incomplete()
         acquirer.add_callback(acquirer.Events.INCOMPLETE_BUFFER, self._incomplete)
 
@@ -44,9 +44,9 @@ class Stream:
         try:
             if self._is_running and (self._fetch(keep=False) is not None or self._incomplete.has_happened):
                 self.stop()
-                self._is_frame_owed = True
+                self._unanswered = 1
             self._start()
-            was_owed, self._is_frame_owed, asked_at = self._is_frame_owed, True, time.perf_counter()
+            was_owed, self._unanswered, asked_at = self._unanswered, 1, time.perf_counter()
             trigger()
             frame = self._next(exposure_s, cancel)
             while time.perf_counter() - asked_at < _EARLIEST_SHARE * exposure_s:
@@ -58,7 +58,7 @@ class Stream:
                         raise PassingFault(f"{self._name} sends frames that nobody triggered.")
                 trigger()
                 frame = self._next(exposure_s, cancel)
-            self._is_frame_owed = False
+            self._unanswered = 0
             return frame
         except BaseException:
             self.stop()
@@ -68,9 +68,11 @@ class Stream:
         """The stream runs only during this call. A sensor that never rests may have begun the first frame earlier."""
         try:
             self._start()
-            for _ in range(discard):
+            late, self._unanswered = self._unanswered, self._unanswered + 1
+            for _ in range(discard + late):
                 self._next(exposure_s, cancel, keep=False)
-            return self._next(exposure_s, cancel)
+            frame, self._unanswered = self._next(exposure_s, cancel), 0
+            return frame
         finally:
             self.stop()
 

@@ -53,6 +53,7 @@ class GcsStage(SerialStage):
         self._prefixes = ["" if self.addresses is None else f"{self.addresses[k]} " for k in range(3)]
         # One of x, y, z for each controller.
         self._controllers = [k for k in range(3) if self._prefixes[k] not in self._prefixes[:k]]
+        self._stopped: set[str] = set()
         identities, free = [], {}
         for k in self._controllers:
             # The first answer also clears an error left from before.
@@ -110,10 +111,10 @@ class GcsStage(SerialStage):
         return not self._unreferenced
 
     def _halt(self) -> None:
+        self._stopped = set(self._prefixes)
         for k in self._controllers:
             self._link.write(f"{self._prefixes[k]}\x18".encode())
         for k in self._controllers:
-            # Stopping leaves an error behind, which would be blamed on the next command.
             self._error_code(k)
 
     def _scale(self, k: int) -> float:
@@ -137,7 +138,11 @@ class GcsStage(SerialStage):
             )
 
     def _error_code(self, k: int) -> int:
-        return int(self._number(self._query(k, "ERR?")[0], r"(-?\d+)"))
+        code = int(self._number(self._query(k, "ERR?")[0], r"(-?\d+)"))
+        # Our own stop leaves an error behind, which must not be blamed on a later command.
+        is_our_stop = code == _STOPPED and self._prefixes[k] in self._stopped
+        self._stopped.discard(self._prefixes[k])
+        return 0 if is_our_stop else code
 
     def _value(self, k: int, query: str) -> float:
         answer = self._query(k, f"{query} {self._names[k]}")[0]
