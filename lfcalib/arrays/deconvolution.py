@@ -15,6 +15,9 @@ _UNSEEN_VOXEL = 1e-6
 class _LightProjector(Projector):
     """Noise leaves negative entries in a measured H, and a multiplicative update cannot take them."""
 
+    # A transform spreads its rounding into dark pixels, and those are divided by.
+    _SPECTRA_DTYPE = np.dtype(np.float64)
+
     def _read_depth(self, z: int) -> np.ndarray:
         depth = super()._read_depth(z)
         if not np.isfinite([depth.min(), depth.max()]).all():
@@ -59,16 +62,16 @@ class Deconvolution:
     def iterate(self) -> None:
         predicted = np.zeros_like(self._image)
         for z in self._depths:
-            predicted += self._projector._forward_plane(self.volume[z], z)
+            predicted += self._projector._at_depth(z).forward(self.volume[z])
             self._tick()
         ratio = _divide(self._image, predicted, _DARK_PIXEL)
         for z in self._depths:
-            self.volume[z] = self.volume[z] * (self._projector._backward_plane(ratio, z) * self._weights[z])
+            self.volume[z] = self.volume[z] * (self._projector._at_depth(z).backward(ratio) * self._weights[z])
             self._tick()
 
     def _weigh(self) -> None:
         for z in self._depths:
-            self._weights[z] = _divide(1.0, self._projector._backward_plane(self._seen, z), _UNSEEN_VOXEL)
+            self._weights[z] = _divide(1.0, self._projector._at_depth(z).backward(self._seen), _UNSEEN_VOXEL)
             self._tick()
 
 

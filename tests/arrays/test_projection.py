@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from lfcalib import Projector, richardson_lucy
-from lfcalib.arrays import projection
+from lfcalib.arrays import cell_spectra, patch_products, projection
 from support import shared
 
 odd = st.integers(0, 9).map(lambda half: 2 * half + 1)
@@ -52,10 +52,35 @@ def test_tiling_and_rebuilding_by_depth_change_nothing(monkeypatch):
     H, volume = sample((9, 11, 5, 3, 2)), sample((43, 31, 2))
     whole = Projector(H)
     image, back = whole.forward(volume), whole.backward(volume[..., 0])
-    monkeypatch.setattr(projection, "_TILE_BYTES", 3000)
+    monkeypatch.setattr(patch_products, "_TILE_BYTES", 3000)
     monkeypatch.setattr(projection, "_KEPT_BYTES", 0)
     assert_allclose(Projector(H).forward(volume), image)
     assert_allclose(Projector(H).backward(volume[..., 0]), back)
+
+
+@given(shapes, sizes, st.sampled_from([0, 0.5]))
+def test_the_spectra_give_the_same_as_the_patch_products(shape, size, offset):
+    depth, plane, double = sample(shape[:4]) - offset, sample(size, 1), np.dtype(float)
+    spectra, products = (
+        cell_spectra.CellSpectra(depth, double, double),
+        patch_products.PatchProducts(depth, double, True),
+    )
+    assert_allclose(spectra.forward(plane), products.forward(plane), atol=1e-9)
+    assert_allclose(spectra.backward(plane), products.backward(plane), atol=1e-9)
+
+
+def test_a_window_many_cells_wide_keeps_dark_pixels_dark_and_deconvolves_alike(monkeypatch):
+    H, volume = sample((61, 61, 7, 7, 2)).astype("f4") ** 30, np.zeros((150, 160, 2))
+    H[:, ::2, :, ::2] = 0
+    volume[40, 50, 0] = volume[99, 120, 1] = 1e4
+    monkeypatch.setattr(cell_spectra, "_BAND_BYTES", 1)
+    projector = Projector(H)
+    assert isinstance(projector._at_depth(0), cell_spectra.CellSpectra)
+    image, found = projector.forward(volume), richardson_lucy(H, by_equation_1(H, volume))
+    assert image.min() >= 0
+    monkeypatch.setattr(projection, "_SPECTRA_HANDICAP", np.inf)
+    assert_allclose(image, Projector(H).forward(volume), atol=1e-6 * image.max())
+    assert_allclose(found, richardson_lucy(H, by_equation_1(H, volume)), atol=1e-5 * found.max())
 
 
 def test_richardson_lucy_is_equation_2():

@@ -1,0 +1,62 @@
+"""Projection against one FFT convolution per voxel of the cell, and Richardson–Lucy at the R29's size."""
+
+import time
+
+import numpy as np
+from scipy.signal import fftconvolve
+
+from lfcalib import Projector
+from lfcalib.arrays.backprojection import DISK_ORDER
+from lfcalib.arrays.deconvolution import Deconvolution
+from timing import median_seconds, random_psf
+
+
+def per_voxel_fft(H: np.ndarray, volume: np.ndarray) -> np.ndarray:
+    (nx, ny), image = H.shape[2:4], np.zeros(volume.shape[:2], np.float32)
+    for x, y in np.ndindex(nx, ny):
+        comb = np.zeros_like(image)
+        comb[x::nx, y::ny] = volume[x::nx, y::ny, 0]
+        image += fftconvolve(comb, H[:, :, x, y, 0], "same")
+    return image
+
+
+def against_fft(window: int, cell: tuple[int, int], size: tuple[int, int]) -> None:
+    random = np.random.default_rng(0)
+    H, volume = random.random((window, window, *cell, 1), np.float32), random.random((*size, 1), np.float32)
+    projector, reference = Projector(H), per_voxel_fft(H, volume)
+    difference = np.abs(projector.forward(volume) - reference).max() / reference.max()
+    slow, forward, backward, set_up = median_seconds(
+        lambda: per_voxel_fft(H, volume),
+        lambda: projector.forward(volume),
+        lambda: projector.backward(reference),
+        lambda: Projector(H),
+    )
+    print(
+        f"window {window}, cell {cell}, image {size}: FFT {slow:.2f} s; forward {slow / forward:.0f}× and backward "
+        f"{slow / backward:.0f}× as fast; a new H takes {set_up * 1e3:.0f} ms; results differ by {difference:.0e}"
+    )
+
+
+def iteration_seconds(H: np.ndarray, size: tuple[int, int]) -> float:
+    state = Deconvolution(H, np.random.default_rng(0).random(size, np.float32))
+    started = time.perf_counter()
+    state.iterate()
+    return time.perf_counter() - started
+
+
+def main() -> None:
+    against_fft(121, (15, 15), (600, 600))
+    against_fft(71, (33, 19), (495, 494))
+    H, first_s = random_psf((181, 181, 95, 55, 1), DISK_ORDER), 0.0
+    for times in (1, 2, 5, 10):
+        seconds = iteration_seconds(H, size := (950, 1045 * times))
+        first_s = first_s or seconds
+        print(
+            f"one iteration, one R29 depth, {size}: {seconds:.2f} s, {seconds / first_s:.1f}× for {times}× the pixels"
+        )
+    seconds = iteration_seconds(np.broadcast_to(H, (*H.shape[:4], 11)), (950, 1045))
+    print(f"one iteration, 11 R29 depths, region (950, 1045): {seconds:.1f} s")
+
+
+if __name__ == "__main__":
+    main()

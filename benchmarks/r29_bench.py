@@ -1,0 +1,69 @@
+"""A rig of the R29's size whose frames cost nothing to make, so that only the engine is timed."""
+
+import time
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from threading import Event
+
+import numpy as np
+
+from lfcalib import Region
+from lfcalib.recipe.reading import load_recipe
+from lfcalib.recipe.writing import to_toml
+from lfcalib_drivers.simulated.camera import SimulatedCamera
+from lfcalib_drivers.simulated.stage import SimulatedStage
+
+
+@dataclass
+class Pace:
+    """Until the scan begins, the devices are instant and render for real. `busy_s` adds up their own time."""
+
+    move_s: float = 0.0
+    frame_s: float = 0.0
+    is_scanning: bool = False
+    busy_s: float = 0.0
+
+    def wait(self, seconds: float) -> None:
+        if self.is_scanning and seconds:
+            started = time.perf_counter()
+            time.sleep(seconds)
+            self.busy_s += time.perf_counter() - started
+
+
+pace = Pace()
+
+
+class PacedStage(SimulatedStage):
+    def move_to(self, position_mm: tuple[float, float, float], cancel: Event) -> tuple[float, float, float]:
+        pace.wait(pace.move_s)
+        return super().move_to(position_mm, cancel)
+
+
+class ReadyCamera(SimulatedCamera):
+    """A frame is rendered once per position and region. A first run makes them all; later runs only fetch them."""
+
+    def grab(self, cancel: Event) -> np.ndarray:
+        if not pace.is_scanning:
+            return super().grab(cancel)
+        pace.wait(pace.frame_s)
+        frames, key = _frames(self._region), self._stage.true_position_mm().round(4).tobytes()
+        if key not in frames:
+            frames[key] = super().grab(cancel)
+        return frames[key]
+
+
+@cache
+def _frames(region: Region) -> dict[bytes, np.ndarray]:
+    return {}
+
+
+def r29_recipe(folder: Path, depths: int) -> Path:
+    recipe = load_recipe("r29-sim").recipe
+    changes = {
+        "depths": recipe.depths.model_copy(update={"z_mm": recipe.depths.z_mm[:depths]}),
+        "stage": recipe.stage.model_copy(update={"driver": "r29_bench:PacedStage"}),
+        "camera": recipe.camera.model_copy(update={"driver": "r29_bench:ReadyCamera"}),
+    }
+    (folder / "r29.toml").write_text(to_toml(recipe.model_copy(update=changes)), encoding="utf-8")
+    return folder / "r29.toml"
