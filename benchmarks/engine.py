@@ -40,12 +40,14 @@ def stop_seconds(folder: Path) -> float:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
-        recipe = r29_recipe(Path(name), depths=1)
+        recipe = r29_recipe(Path(name), depths=3)
         scan_seconds(recipe)
-        print(f"instant devices: {scan_seconds(recipe) / (95 * 55) * 1e3:.2f} ms per voxel", flush=True)
+        print(f"instant devices, 3 depths: {scan_seconds(recipe) / (3 * 95 * 55) * 1e3:.2f} ms per voxel", flush=True)
         print(f"a stop takes effect in {stop_seconds(Path(name)):.3f} s", flush=True)
-        seconds = scan_seconds(recipe, 0.02, 0.03)
-        print(f"20 ms per move, 30 ms per frame: {seconds:.0f} s, {seconds / pace.busy_s:.3f} × the devices' own time")
+        seconds = scan_seconds(r29_recipe(Path(name), depths=1), 0.02, 0.03)
+        print(
+            f"20 ms per move, 30 ms per frame, 1 depth: {seconds:.0f} s, {seconds / pace.busy_s:.3f} × the devices' time"
+        )
 
 
 if __name__ == "__main__":

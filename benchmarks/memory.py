@@ -1,7 +1,7 @@
 """Peak memory and time of whole commands, each in a process of its own.
 
-`memory.py` compares the demo with a run ten times as long. `memory.py r29 FOLDER` works at the R29's size, and needs 45 GB
-there and half an hour.
+`memory.py` compares the demo with a run ten times as long. `memory.py r29 FOLDER` works at the R29's size, and needs
+35 GB there and half an hour.
 """
 
 import subprocess

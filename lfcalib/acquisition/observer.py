@@ -60,18 +60,19 @@ class Observer:
         return all(low <= value <= high for value, (low, high) in zip(lateral_mm[:2], self.rig.travel, strict=False))
 
     def clean(self, shot: Shot, window: Region | None = None) -> np.ndarray:
+        """The frame, or only the `window` of it, less the dark."""
         self.frames += 1
         self.announce(FrameTaken(shot.frame, shot.region, window))
-        return self.imaging.dark.subtract(shot.frame, shot.region.slices, shot.exposure_s)
+        part = window or shot.region
+        return self.imaging.dark.subtract(shot.frame[_within(shot, part)], part.slices, shot.exposure_s)
 
     def peak_counts(self, shot: Shot, part: Region) -> float:
-        within = Region(part.top - shot.region.top, part.left - shot.region.left, *part[2:])
-        return self.imaging.dark.peak(shot.brightest[within.slices], part.slices)
+        return self.imaging.dark.peak(shot.brightest[_within(shot, part)], part.slices)
 
     def cut(self, shot: Shot, centre: ArrayLike, shape: tuple[int, ...]) -> Window:
         part = self.on_sensor(self.window_region(centre, shape))
         low = np.subtract(centre, np.array(shape) // 2)
-        values = self.rectification.cut(self.clean(shot, part), shot.region[:2], low, (shape[0], shape[1]))
+        values = self.rectification.cut(self.clean(shot, part), part[:2], low, (shape[0], shape[1]))
         values = values * np.float32(self.reference_exposure_s / shot.exposure_s)
         return Window(values, self.peak_counts(shot, part) >= self.saturation_counts, shot)
 
@@ -91,3 +92,7 @@ class Observer:
             if not window.is_saturated:
                 break
         return window
+
+
+def _within(shot: Shot, part: Region) -> tuple[slice, slice]:
+    return Region(part.top - shot.region.top, part.left - shot.region.left, *part[2:]).slices

@@ -47,7 +47,8 @@ class DarkFrame:
 
     def subtract(self, frame: np.ndarray, where: tuple[slice, slice], exposure_s: float) -> np.ndarray:
         """A frame that covers `where` on the sensor, as float32, less the dark and with hot pixels mended."""
-        clean = np.subtract(frame, self.level[where], dtype=np.float32)
+        clean = frame.astype(np.float32)
+        clean -= self.level[where]
         if self.rate_per_s is not None:
             clean -= self.rate_per_s[where] * np.float32(exposure_s)
         if len(self.hot_px):

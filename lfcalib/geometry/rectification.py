@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numba import njit
@@ -48,7 +49,11 @@ class Rectification:
     def by_hand(cls, cell: tuple[int, int], origin_px: ArrayLike, lens_types: int) -> "Rectification":
         return cls(cell, np.eye(2), np.round(np.asarray(origin_px, float)), False, lens_types)
 
-    @property
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        return np.linalg.inv(self.matrix)
+
+    @cached_property
     def centre(self) -> np.ndarray:
         return np.array(self.cell) // 2
 
@@ -71,7 +76,7 @@ class Rectification:
         return (np.asarray(pixels) - self.centre) @ self.matrix.T + self.origin_px
 
     def from_sensor(self, sensor_px: ArrayLike) -> np.ndarray:
-        return (np.asarray(sensor_px) - self.origin_px) @ np.linalg.inv(self.matrix).T + self.centre
+        return (np.asarray(sensor_px) - self.origin_px) @ self._inverse.T + self.centre
 
     def footprint(self, low: ArrayLike, high: ArrayLike) -> tuple[int, int, int, int]:
         """(top, left, height, width) of the sensor pixels that feed the rectified pixels `low` to `high`, inclusive."""
@@ -94,7 +99,7 @@ class Rectification:
         if self.resampled:
             padded = np.zeros((shape[0] + 6, shape[1] + 6), np.float32)
             at = self.from_sensor(frame_at + start) - low + 3
-            _spread(np.ascontiguousarray(part, np.float32), at, np.linalg.inv(self.matrix), padded)
+            _spread(np.ascontiguousarray(part, np.float32), at, self._inverse, padded)
             return padded[3:-3, 3:-3]
         result = np.zeros(shape, np.float32)
         result[start[0] - first[0] :, start[1] - first[1] :][: part.shape[0], : part.shape[1]] = part
@@ -114,12 +119,30 @@ def _spread(frame: np.ndarray, first_at: np.ndarray, per_pixel: np.ndarray, targ
     for r in range(frame.shape[0]):
         _taps(first_at[0] + per_pixel[0, 0] * r, per_pixel[0, 1], tops, down)
         _taps(first_at[1] + per_pixel[1, 0] * r, per_pixel[1, 1], lefts, across)
-        for c in range(frame.shape[1]):
-            if 0 <= tops[c] < rows - 3 and 0 <= lefts[c] < columns - 3:
+        start = 0
+        while start < frame.shape[1]:
+            # Along a run, each pixel lands one column further on than the last, so the sums become vector code.
+            top, left, stop = tops[start], lefts[start], start + 1
+            while (
+                stop < frame.shape[1]
+                and tops[stop] == top
+                and lefts[stop] == left + stop - start < columns - 3
+                and left >= 0
+            ):
+                stop += 1
+            if 0 <= top < rows - 3 and 0 <= left < columns - 3:
                 for m in range(4):
-                    share, line = frame[r, c] * down[m, c], target[np.uint32(tops[c] + m)]
                     for n in range(4):
-                        line[np.uint32(lefts[c] + n)] += share * across[n, c]
+                        _add_products(
+                            target[top + m, left + n :], frame[r, start:stop], down[m, start:], across[n, start:]
+                        )
+            start = stop
+
+
+@njit(inline="always")
+def _add_products(sums: np.ndarray, values: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
+    for k in range(np.uint64(len(values))):
+        sums[k] += values[k] * first[k] * second[k]
 
 
 @njit(nogil=True, cache=True, fastmath=True)
