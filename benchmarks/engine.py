@@ -45,9 +45,7 @@ def main() -> None:
         print(f"instant devices, 3 depths: {scan_seconds(recipe) / (3 * 95 * 55) * 1e3:.2f} ms per voxel", flush=True)
         print(f"a stop takes effect in {stop_seconds(Path(name)):.3f} s", flush=True)
         seconds = scan_seconds(r29_recipe(Path(name), depths=1), 0.02, 0.03)
-        print(
-            f"20 ms per move, 30 ms per frame, 1 depth: {seconds:.0f} s, {seconds / pace.busy_s:.3f} × the devices' time"
-        )
+        print(f"20 ms per move, 30 ms per frame, 1 depth: {seconds / pace.busy_s:.3f} × the devices' time")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """A rig of the R29's size whose frames cost nothing to make, so that only the engine is timed."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -24,10 +26,12 @@ class Pace:
     is_scanning: bool = False
     busy_s: float = 0.0
 
-    def wait(self, seconds: float) -> None:
+    @contextmanager
+    def taking(self, seconds: float) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
         if self.is_scanning and seconds:
-            started = time.perf_counter()
-            time.sleep(seconds)
+            time.sleep(max(0, started + seconds - time.perf_counter()))
             self.busy_s += time.perf_counter() - started
 
 
@@ -36,8 +40,8 @@ pace = Pace()
 
 class PacedStage(SimulatedStage):
     def move_to(self, position_mm: tuple[float, float, float], cancel: Event) -> tuple[float, float, float]:
-        pace.wait(pace.move_s)
-        return super().move_to(position_mm, cancel)
+        with pace.taking(pace.move_s):
+            return super().move_to(position_mm, cancel)
 
 
 class ReadyCamera(SimulatedCamera):
@@ -46,11 +50,11 @@ class ReadyCamera(SimulatedCamera):
     def grab(self, cancel: Event) -> np.ndarray:
         if not pace.is_scanning:
             return super().grab(cancel)
-        pace.wait(pace.frame_s)
-        frames, key = _frames(self._region), self._stage.true_position_mm().round(4).tobytes()
-        if key not in frames:
-            frames[key] = super().grab(cancel)
-        return frames[key]
+        with pace.taking(pace.frame_s):
+            frames, key = _frames(self._region), self._stage.true_position_mm().round(4).tobytes()
+            if key not in frames:
+                frames[key] = super().grab(cancel)
+            return frames[key]
 
 
 @cache

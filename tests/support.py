@@ -1,6 +1,7 @@
 """What many tests need: a small bench, the command line, and the simulator's truth."""
 
 import dataclasses
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -112,7 +113,10 @@ class Run:
         electrons = camera.point_image(position, sensor) * camera.source_electrons_per_s * exposure_s
         counts = electrons / camera.electrons_per_count
         if noise:
-            counts = camera.read_out(electrons, sensor, exposure_s) - camera.dark_level_counts
+            counts = (
+                camera.read_out(electrons, sensor, exposure_s, zlib.crc32(position.tobytes()))
+                - camera.dark_level_counts
+            )
         window = psf.H.shape[:2]
         return imaging.rectification.cut(counts, (0, 0), np.subtract(voxel, np.array(window) // 2), window)
 

@@ -49,11 +49,11 @@ def test_h_predicts_a_frame_in_another_cell_to_within_the_noise(tmp_path, bench)
     run = Run(tmp_path, **bench).calibrate()
     H = run.psf.H
     for z in range(2):
-        for x, y in ((0, 0), (5, 5), (10, 3)):
-            voxel = (x - 2 * 11, y + 3 * 11)
-            frame, truth = run.true_window(voxel, z, noise=True), run.true_window(voxel, z)
-            # Two independent frames differ by √2 times the noise of one.
-            assert relative_error(H[:, :, x, y, z], frame) < 1.15 * np.sqrt(2) * relative_error(frame, truth)
+        voxels = [(x - 2 * 11, y + 3 * 11) for x in (0, 3, 5, 10) for y in (0, 5, 8, 10)]
+        predicted = [H[:, :, x % 11, y % 11, z] for x, y in voxels]
+        frames, truths = ([run.true_window(voxel, z, noise) for voxel in voxels] for noise in (True, False))
+        # Two independent frames differ by √2 times the noise of one.
+        assert relative_error(predicted, frames) < 1.15 * np.sqrt(2) * relative_error(frames, truths)
 
 
 def test_resampling_the_demos_sharp_spots_costs_under_three_percent_in_another_cell(demo):

@@ -1,0 +1,33 @@
+"""A file written by release 0.1.0, stopped in its second depth. Every later release must open it: never write it anew."""
+
+import gzip
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import lfcalib
+from lfcalib.files.calibration_reader import read_imaging
+
+
+@pytest.fixture
+def path(tmp_path):
+    (tmp_path / "old.h5").write_bytes(gzip.decompress(Path(__file__).with_name("format-1.h5.gz").read_bytes()))
+    return tmp_path / "old.h5"
+
+
+def test_it_opens_whole(path):
+    psf = lfcalib.load(path)
+    with h5py.File(path) as file:
+        state, H = file["state"][()], file["H"][()]
+    assert state[0].all() and 0 < state[1].sum() < state[1].size and np.array_equal(psf.state, state)
+    assert np.array_equal(psf.H, (H * (state > 0)[..., None, None]).transpose(3, 4, 1, 2, 0))
+    assert np.array_equal(psf.Ht, lfcalib.backprojection_array(psf.H))
+    assert psf.z_mm.tolist() == [5, 6] and psf.facts["Name"] == "format 1"
+    assert read_imaging(path).grid.pitch_px == pytest.approx(9.2, abs=0.01)
+    assert [depth.ok for depth in lfcalib.check(path).depths] == [True, False]
+
+
+def test_it_resumes_and_converts(cli, path):
+    assert cli("resume", path).status == cli("convert", path, "old.mat").status == 0
