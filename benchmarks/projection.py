@@ -8,7 +8,7 @@ from scipy.signal import fftconvolve
 from lfcalib import Projector
 from lfcalib.arrays.backprojection import DISK_ORDER
 from lfcalib.arrays.deconvolution import Deconvolution
-from timing import median_seconds, random_psf
+from timing import fastest_seconds, random_psf
 
 
 def per_voxel_fft(H: np.ndarray, volume: np.ndarray) -> np.ndarray:
@@ -25,7 +25,7 @@ def against_fft(window: int, cell: tuple[int, int], size: tuple[int, int]) -> No
     H, volume = random.random((window, window, *cell, 1), np.float32), random.random((*size, 1), np.float32)
     projector, reference = Projector(H), per_voxel_fft(H, volume)
     difference = np.abs(projector.forward(volume) - reference).max() / reference.max()
-    slow, forward, backward, set_up = median_seconds(
+    slow, forward, backward, set_up = fastest_seconds(
         lambda: per_voxel_fft(H, volume),
         lambda: projector.forward(volume),
         lambda: projector.backward(reference),

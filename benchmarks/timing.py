@@ -6,15 +6,15 @@ from collections.abc import Callable
 import numpy as np
 
 
-def median_seconds(*jobs: Callable[[], object], rounds: int = 5) -> list[float]:
-    """The jobs take turns. A first round, which compiles and warms up, is not counted."""
+def fastest_seconds(*jobs: Callable[[], object], rounds: int = 5) -> list[float]:
+    """The jobs take turns, after a round that warms up. Each one's best counts, as other work only ever adds time."""
     seconds = np.empty((rounds + 1, len(jobs)))
     for turn, k in np.ndindex(seconds.shape):
         started = time.perf_counter()
         result = jobs[k]()
         seconds[turn, k] = time.perf_counter() - started
         del result
-    return np.median(seconds[1:], axis=0).tolist()
+    return seconds[1:].min(axis=0).tolist()
 
 
 def random_psf(shape: tuple[int, ...], order: tuple[int, ...] = (0, 1, 2, 3, 4)) -> np.ndarray:

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from lfcalib import backprojection_array
 from lfcalib.arrays.backprojection import DISK_ORDER
-from timing import median_seconds, random_psf
+from timing import fastest_seconds, random_psf
 
 ORDERS = {"C": (0, 1, 2, 3, 4), "MATLAB": (4, 3, 2, 1, 0), "disk": DISK_ORDER}
 # (window, nx, ny): the paper's seconds for 11 depths, in MATLAB on an i7-6700K.
@@ -67,7 +67,7 @@ def with_pyolaf(H: np.ndarray) -> np.ndarray:
 
 def over_copy(shape: tuple[int, ...], order: tuple[int, ...], rounds: int) -> tuple[float, float]:
     H = random_psf(shape, order)
-    copy, ours = median_seconds(partial(H.copy, "K"), partial(backprojection_array, H), rounds=rounds)
+    copy, ours = fastest_seconds(partial(H.copy, "K"), partial(backprojection_array, H), rounds=rounds)
     return ours / copy, ours
 
 
@@ -79,20 +79,20 @@ def main() -> None:
         depth_bytes = 4 * window**2 * nx * ny
         shape = (window, window, nx, ny, min(11, int(psutil.virtual_memory().available / 2.6 / depth_bytes)))
         results = {name: over_copy(shape, order, 9 if depth_bytes < 1e8 else 3) for name, order in ORDERS.items()}
-        (numpy_s,) = median_seconds(partial(papers_algorithm, random_psf(shape)), rounds=1)
+        (numpy_s,) = fastest_seconds(partial(papers_algorithm, random_psf(shape)), rounds=1)
         ratios = " | ".join(f"{ratio:.2f}" for ratio, _ in results.values())
         times = f"{results['MATLAB'][1]:.3f} | {numpy_s:.2f} | {papers_s}"
         print(f"| {window} | {nx} × {ny} | {shape[4]} | {ratios} | {times} |", flush=True)
     H = random_psf((21, 21, 5, 5, 2))
     assert np.array_equal(papers_algorithm(H), backprojection_array(H, edges="paper"))
     if importlib.util.find_spec("pyolaf"):
-        theirs, ours = median_seconds(
+        theirs, ours = fastest_seconds(
             partial(with_pyolaf, H), partial(backprojection_array, H, edges="paper"), rounds=1
         )
         is_same = np.array_equal(with_pyolaf(H), backprojection_array(H, edges="paper"))
         print(f"\npyolaf at {H.shape}: {theirs:.1f} s, {theirs / ours:,.0f} × ours; the same result: {is_same}")
     show_help = partial(subprocess.run, [sys.executable, "-m", "lfcalib", "--help"], capture_output=True, check=True)
-    print(f"lfcalib --help: {median_seconds(show_help)[0]:.2f} s")
+    print(f"lfcalib --help: {fastest_seconds(show_help)[0]:.2f} s")
 
 
 if __name__ == "__main__":

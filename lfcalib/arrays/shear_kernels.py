@@ -37,7 +37,7 @@ def roll_cells(source: np.ndarray, target: np.ndarray, shape: tuple[int, ...], s
     """For memory order (outer, s, t, x, y, inner): each pixel's cell is one block, and the map only rolls it."""
     _, ns, nt, nx, ny, inner = shape
     rows, columns = ns - 1 + ns % 2, nt - 1 + nt % 2
-    line = ny * inner
+    line, source_address = ny * inner, np.int64(source.ctypes.data)
     for job in range(start, stop):
         outer, s = divmod(job, rows)
         for t in range(columns):
@@ -46,6 +46,10 @@ def roll_cells(source: np.ndarray, target: np.ndarray, shape: tuple[int, ...], s
             cut = (t - columns // 2) % ny * inner
             source_x = (s - rows // 2) % nx
             for x in range(nx):
+                # The blocks are read from last to first, which the processor does not foresee.
+                ahead = source_address + (source_at + (x - nx) * line) * source.itemsize
+                for byte in range(0, line * source.itemsize, _CACHE_LINE_BYTES):
+                    _prefetch(ahead + byte)
                 _copy(source, source_at + source_x * line + cut, target, target_at + x * line, line - cut)
                 _copy(source, source_at + source_x * line, target, target_at + (x + 1) * line - cut, cut)
                 source_x = source_x + 1 if source_x + 1 < nx else 0

@@ -1,4 +1,4 @@
-"""A file written by release 0.1.0, stopped in its second depth. Every later release must open it: never write it anew."""
+"""A file written by release 0.1.0, stopped in its second depth. Later releases must open it: never write it anew."""
 
 import gzip
 from pathlib import Path
