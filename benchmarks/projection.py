@@ -10,6 +10,9 @@ from lfcalib.arrays.backprojection import DISK_ORDER
 from lfcalib.arrays.deconvolution import Deconvolution
 from timing import fastest_seconds, random_psf
 
+# In a row, as deconvolution makes them.
+_CALLS = 5
+
 
 def per_voxel_fft(H: np.ndarray, volume: np.ndarray) -> np.ndarray:
     (nx, ny), image = H.shape[2:4], np.zeros(volume.shape[:2], np.float32)
@@ -27,10 +30,11 @@ def against_fft(window: int, cell: tuple[int, int], size: tuple[int, int]) -> No
     difference = np.abs(projector.forward(volume) - reference).max() / reference.max()
     slow, forward, backward, set_up = fastest_seconds(
         lambda: per_voxel_fft(H, volume),
-        lambda: projector.forward(volume),
-        lambda: projector.backward(reference),
+        lambda: [projector.forward(volume) for _ in range(_CALLS)],
+        lambda: [projector.backward(reference) for _ in range(_CALLS)],
         lambda: Projector(H),
     )
+    forward, backward = forward / _CALLS, backward / _CALLS
     print(
         f"window {window}, cell {cell}, image {size}: FFT {slow:.2f} s; forward {slow / forward:.0f}× and backward "
         f"{slow / backward:.0f}× as fast; a new H takes {set_up * 1e3:.0f} ms; results differ by {difference:.0e}"

@@ -1,8 +1,8 @@
 """Ending every move from the same side, with as few extra moves as that needs."""
 
-import numpy as np
+import math
 
-from lfcalib.devices.protocols import Limits
+from lfcalib.devices.protocols import Limits, Position
 
 
 class Approach:
@@ -11,19 +11,23 @@ class Approach:
 
     def forget(self) -> None:
         """After anything that moved the stage behind this class's back."""
-        self._sides = np.zeros(3)  # the direction in which each axis's play is taken up; 0 if unknown
-        self._furthest_mm = np.full(3, np.nan)
+        self._sides = [0, 0, 0]  # the direction in which each axis's play is taken up; 0 if unknown
+        self._furthest_mm = [math.nan] * 3
 
     def waypoints(
-        self, target_mm: np.ndarray, sides: tuple[int, int], run_up_mm: float, slack_mm: float, travel: Limits
-    ) -> list[np.ndarray]:
+        self, target_mm: Position, sides: tuple[int, int], run_up_mm: float, slack_mm: float, travel: Limits
+    ) -> list[Position]:
         """A step back of less than `slack_mm` is not worth a run-up: at worst the carriage stays where it is."""
-        wanted = np.append(sides, 1)
-        advance = wanted * (target_mm - self._furthest_mm)
-        is_taken_up = np.where(self._sides == wanted, advance >= -slack_mm, advance >= run_up_mm + slack_mm)
-        self._furthest_mm = np.where(is_taken_up & (advance < 0), self._furthest_mm, target_mm)
-        self._sides = wanted
-        if is_taken_up.all() or run_up_mm == 0:
-            return [target_mm]
-        # The plan leaves room for the scan's run-ups. A depth or a probe at the very limit gets a shorter one.
-        return [np.clip(target_mm - run_up_mm * wanted * ~is_taken_up, *np.transpose(travel)), target_mm]
+        # Plain floats, as the devices stand idle while this runs.
+        start_mm = list(target_mm)
+        for k, (side, (low, high)) in enumerate(zip((*sides, 1), travel, strict=True)):
+            advance = side * (target_mm[k] - self._furthest_mm[k])
+            is_taken_up = advance >= (-slack_mm if self._sides[k] == side else run_up_mm + slack_mm)
+            if not is_taken_up:
+                # The plan leaves room for the scan's run-ups. A depth or a probe at the very limit gets a shorter one.
+                start_mm[k] = min(max(target_mm[k] - side * run_up_mm, low), high)
+            if not (is_taken_up and advance < 0):
+                self._furthest_mm[k] = target_mm[k]
+            self._sides[k] = side
+        start = start_mm[0], start_mm[1], start_mm[2]
+        return [target_mm] if start == target_mm else [start, target_mm]

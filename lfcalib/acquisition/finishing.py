@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from lfcalib.acquisition.depth_store import DepthStore
+from lfcalib.acquisition.worker import Worker
 from lfcalib.arrays.backprojection import backprojection_lines
 from lfcalib.arrays.interpolation import interpolate
 from lfcalib.files.psf import INTERPOLATED, MISSING
@@ -31,14 +32,18 @@ def finish_depth(store: DepthStore, tolerance_voxels: float, checkpoint: Callabl
     slot = file.slot(live.index)
     if store.slot != slot:
         file.adopt_spare(live.index)
+    verdict = DepthVerdict(live.index, live.z_mm, findings=slot.findings())
+    # One waits for the disk and the other computes, and after the last depth the user waits for both.
+    judge, step_mm = Worker("lfcalib judging"), slot.read("depths/step_mm")
+    judging = judge.submit(lambda: judge_depth(verdict, live.windows, live.state, step_mm, tolerance_voxels))
+    judge.end(0)
     lines_per_sync = max(1, _SYNC_EVERY_BYTES // live.windows[0].nbytes)
     for x, line in enumerate(backprojection_lines(live.windows)):
         checkpoint()
         file.write("Ht", live.index, x, values=line)
         if (x + 1) % lines_per_sync == 0:
             file.sync()
-    verdict = DepthVerdict(live.index, live.z_mm, findings=slot.findings())
-    judge_depth(verdict, live.windows, live.state, slot.read("depths/step_mm"), tolerance_voxels)
+    judging.result()
     checkpoint()
     stored = {
         "step_error_percent": verdict.step_error_percent,

@@ -13,7 +13,7 @@ import numpy as np
 from lfcalib.acquisition.backlash import Approach
 from lfcalib.acquisition.control import Control
 from lfcalib.acquisition.device_calls import DeviceCalls
-from lfcalib.devices.protocols import Camera, CameraInfo, Limits, Region, Stage, StageInfo
+from lfcalib.devices.protocols import Camera, CameraInfo, Limits, Position, Region, Stage, StageInfo
 from lfcalib.errors import ConnectionLost, DeviceError, Interrupted, PassingFault
 from lfcalib.plan.preflight import allowed_travel, require_within
 from lfcalib.recipe.schema import Recipe
@@ -50,8 +50,9 @@ class Rig:
         self.use(recipe, Control(), lambda text: None)
         self._approach = Approach()
         self._settings: dict[str, tuple[Any, Any]] = {}  # the value asked of each camera setter, and its answer
-        self._target_mm: np.ndarray | None = None  # None while the stage may not be at the last one
-        self._reported_mm = self._heading_mm = np.zeros(3)
+        self._target_mm: Position | None = None  # None while the stage may not be at the last one
+        self._reported_mm = np.zeros(3)
+        self._heading_mm: Position = (0.0, 0.0, 0.0)
         self._last_frame = np.empty(0)
         self._frames_differ = False
 
@@ -85,7 +86,8 @@ class Rig:
         return self.calls.result(self.calls.submit(lambda: self.calls.attempt(kind, call, retries=retries)))
 
     def position_mm(self) -> np.ndarray:
-        self._reported_mm = self._heading_mm = np.array(self.call("stage", self.stage.position_mm), float)
+        self._heading_mm = self.call("stage", self.stage.position_mm)
+        self._reported_mm = np.array(self._heading_mm, float)
         return self._reported_mm
 
     def home(self) -> np.ndarray:
@@ -97,7 +99,7 @@ class Rig:
         """A plain move, with no run-up."""
         require_within(position_mm, self.travel, "the move asked for")
         self._forget_motion()
-        self.call("stage", lambda: self._move(position_mm))
+        self.call("stage", lambda: self._move(_plain(position_mm)))
         return self._reported_mm
 
     def learn_whether_frames_repeat(self) -> None:
@@ -119,7 +121,7 @@ class Rig:
         return self.calls.result(self.submit(stop, exposure_s, region, count))
 
     def _shoot(self, stop: Stop | None, exposure_s: float, region: Region, count: int) -> Shot:
-        if stop is not None and not np.array_equal(stop.position_mm, self._target_mm):  # type: ignore[arg-type]
+        if stop is not None and _plain(stop.position_mm) != self._target_mm:
             self._go(stop)
         frames = (
             self.calls.attempt("camera", lambda: self._grab(exposure_s, region), exposure_s) for _ in range(count)
@@ -134,23 +136,22 @@ class Rig:
         return Shot(frame, brightest, region, self._settings["exposure"][1], self._reported_mm, time.time())
 
     def _go(self, stop: Stop) -> None:
-        motion, self._target_mm = self.recipe.motion, None
+        motion, target_mm, self._target_mm = self.recipe.motion, _plain(stop.position_mm), None
         try:
             for waypoint in self._approach.waypoints(
-                stop.position_mm, stop.approach, motion.backlash_mm, stop.slack_mm, self.travel
+                target_mm, stop.approach, motion.backlash_mm, stop.slack_mm, self.travel
             ):
                 self.calls.attempt("stage", lambda: self._move(waypoint))  # noqa: B023
         except BaseException:
             self._forget_motion()
             raise
         self.calls.sleep(motion.settle_s)
-        self._target_mm = stop.position_mm
+        self._target_mm = target_mm
 
-    def _move(self, position_mm: np.ndarray) -> None:
+    def _move(self, position_mm: Position) -> None:
         self._heading_mm = position_mm
-        x, y, z = position_mm.tolist()
         try:
-            self._reported_mm = np.array(self.stage.move_to((x, y, z), self.calls.cancel), float)
+            self._reported_mm = np.array(self.stage.move_to(position_mm, self.calls.cancel), float)
         except Interrupted:
             self.stage.stop()
             raise
@@ -167,7 +168,8 @@ class Rig:
 
     def _grab(self, exposure_s: float, region: Region) -> np.ndarray:
         covered = Region(*self._set("region", self.camera.set_region, region))
-        self._set("exposure", self.camera.set_exposure, float(np.clip(exposure_s, *self.camera_info.exposure_range_s)))
+        shortest_s, longest_s = self.camera_info.exposure_range_s
+        self._set("exposure", self.camera.set_exposure, float(min(max(exposure_s, shortest_s), longest_s)))
         if not covered.contains(region):
             raise DeviceError(f"The camera was asked for {region} and offers {covered}, which does not contain it.")
         frame = np.asarray(self.camera.grab(self.calls.cancel))
@@ -201,3 +203,8 @@ class Rig:
             raise DeviceError(
                 f"The stage came back at {now.round(4).tolist()} mm, so it has lost its position. Home it."
             )
+
+
+def _plain(position_mm: np.ndarray) -> Position:
+    x, y, z = position_mm.tolist()
+    return x, y, z
