@@ -1,4 +1,4 @@
-"""Make docs/window.png: `demo-wrong-step` part of the way through its first depth. It needs a display."""
+"""Make docs/window.png: `demo-wrong-step` near the end of its first depth. It needs a display."""
 
 import os
 import tempfile
@@ -12,7 +12,7 @@ from PyQt5.QtWidgets import QApplication
 from lfcalib_ui.main_window import MainWindow
 
 PICTURE = Path(__file__).absolute().with_name("window.png")
-VOXELS = 520
+VOXELS = 616
 
 
 def main() -> None:
@@ -23,7 +23,7 @@ def main() -> None:
         window.resize(1350, 760)
         window.show()
         window.plan.open_recipe("demo-wrong-step")
-        window.workspace.draft.put({"camera.frame_s": 0.01})
+        window.workspace.draft.put({"camera.frame_s": 0.03})
         window.acquire.start_run()
         while window.acquire.task is not None and window.acquire.progress.value() < VOXELS:
             QTest.qWait(10)

@@ -1,7 +1,9 @@
+import importlib
 import json
 import os
 import sys
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 
 import pytest
@@ -12,6 +14,9 @@ from support import Run
 
 # With no platform set and no display, Qt aborts the whole process.
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
+with suppress(ImportError):
+    importlib.import_module("PyQt5.QtWidgets")
+    os.environ["PYTEST_QT_API"], pytest_plugins = "pyqt5", ["pytestqt.plugin"]
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 

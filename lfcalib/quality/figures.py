@@ -20,7 +20,7 @@ def depth_figure(psf: Psf, z: int, aperture: np.ndarray) -> Figure:
     figure = Figure(figsize=(13, 3.4), layout="constrained")
     panels = figure.subplots(1, 4)
     _show(panels[0], psf.H[:, :, voxel[0], voxel[1], z], f"H at voxel {voxel}")
-    close_up = telling_pixel(psf.H[:, :, 0, 0, z], (nx, ny))
+    close_up = telling_pixel(lambda x, y: psf.H[:, :, x, y, z].astype(float), psf.state[z])
     for axes, (x, y) in zip(panels[1:3], ((nx // 2, ny // 2), close_up), strict=True):
         values = psf.Ht[:, :, x, y, z]
         _show(axes, values, f"H′ at pixel ({x}, {y}){', close up' if axes is panels[2] else ''}")

@@ -1,21 +1,29 @@
 """Which slice of H′ shows a wrong step best, and where its seams would fall."""
 
+from collections.abc import Callable
+
 import numpy as np
-from scipy import ndimage
+
+# Two voxels on each side of the cell's boundary, and weights that leave nothing of a smooth run through them.
+_ACROSS_SEAM = {-2: 1, -1: -3, 0: 3, 1: -1}
 
 
-def telling_pixel(first_window: np.ndarray, cell: tuple[int, ...]) -> tuple[int, int]:
-    """The pixel of the cell whose slice is steep in both directions just where the seams cross.
+def can_see_seams(state: np.ndarray) -> bool:
+    return min(state.shape) > 3 and all(state[k, 0] and state[0, k] for k in _ACROSS_SEAM)
 
-    The seams cross at voxel (0, 0), whose window is given. Spots move with the source, so the pixel on a spot's
-    diagonal flank is the one that changes most with both x and y.
+
+def telling_pixel(window: Callable[[int, int], np.ndarray], state: np.ndarray) -> tuple[int, int]:
+    """The pixel of the cell whose slice breaks most where the seams cross, which is at voxel (0, 0).
+
+    Until the voxels around there are recorded, it is that voxel's brightest pixel.
     """
-    smooth = ndimage.gaussian_filter(np.asarray(first_window, float), 0.7)
-    if min(smooth.shape) < 2:
-        return 0, 0
-    down, across = np.gradient(smooth)
-    s, t = np.unravel_index(np.abs(down * across * smooth).argmax(), smooth.shape)
-    return int(s - (smooth.shape[0] - 1) // 2) % cell[0], int(t - (smooth.shape[1] - 1) // 2) % cell[1]
+    score = window(0, 0)
+    if can_see_seams(state):
+        down = sum(weight * np.roll(window(k, 0), k, axis=0) for k, weight in _ACROSS_SEAM.items())
+        across = sum(weight * np.roll(window(0, k), k, axis=1) for k, weight in _ACROSS_SEAM.items())
+        score = np.minimum(np.abs(down), np.abs(across)) * np.sqrt(np.abs(score))
+    s, t = np.unravel_index(score.argmax(), score.shape)
+    return int(s - (score.shape[0] - 1) // 2) % state.shape[0], int(t - (score.shape[1] - 1) // 2) % state.shape[1]
 
 
 def seam_indices(window_px: int, cell_px: int, pixel: int) -> np.ndarray:

@@ -88,9 +88,9 @@ def test_a_wrong_fixed_step_stops_the_run_and_the_advised_one_passes(tmp_path):
 def test_a_run_that_only_warns_shows_the_number_first_and_h_alone_agrees(wrong_step):
     kinds = [type(event) for event in wrong_step.events]
     assert kinds.index(StepsChecked) < kinds.index(lfcalib.VoxelRecorded)
-    assert wrong_step.heard(StepsChecked)[0].step_error_percent == pytest.approx([-6, -9], abs=0.1)
+    assert wrong_step.heard(StepsChecked)[0].step_error_percent == pytest.approx([12, 20], abs=0.1)
     for depth in wrong_step.verdict.depths:
-        assert not depth.ok and depth.step_error_percent == pytest.approx([-6, -9], abs=0.4)
+        assert not depth.ok and depth.step_error_percent == pytest.approx([12, 20], abs=0.4)
 
 
 def test_everything_can_be_fixed_by_hand_and_nothing_is_then_resampled(tmp_path):

@@ -1,6 +1,9 @@
 import gc
 
 import pytest
+
+pytest.importorskip("PyQt5.QtWidgets", reason="Qt lacks a system library; see docs/window.md", exc_type=ImportError)
+
 from PyQt5.QtCore import QPointF, QSettings, Qt
 from PyQt5.QtWidgets import QFileDialog, QMessageBox
 

@@ -6,7 +6,7 @@ from PyQt5.QtWidgets import QGridLayout, QWidget
 from lfcalib import Region
 from lfcalib.acquisition.events import FrameTaken, LiveDepth
 from lfcalib.files.psf import INTERPOLATED, MEASURED, MISSING
-from lfcalib.quality.slices import telling_pixel
+from lfcalib.quality.slices import can_see_seams, telling_pixel
 from lfcalib.quality.verdict import depth_title
 from lfcalib_ui import marks
 from lfcalib_ui.image_panel import ImagePanel
@@ -88,8 +88,8 @@ class LiveViews:
 
     def _place_pixel(self, live: LiveDepth) -> None:
         """Until the user picks one, the pixel is that which shows seams best."""
-        self._is_placing, self._is_pixel_placed = True, bool(live.state[0, 0])
-        best = telling_pixel(live.windows[0, 0], live.state.shape)
+        self._is_placing, self._is_pixel_placed = True, can_see_seams(live.state)
+        best = telling_pixel(lambda x, y: live.windows[x, y], live.state)
         for box, length, value in zip((self.x, self.y), live.state.shape, best, strict=True):
             box.setMaximum(length - 1)
             if not self._is_pixel_chosen:
