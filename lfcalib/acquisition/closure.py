@@ -54,7 +54,7 @@ def closure_test(matcher: Matcher) -> Closure:
     is_tested = [False, False]
     for axis, unit in enumerate(np.eye(2, dtype=int)):
         wanted = max(2, round(_BASELINE_VOXELS / cell[axis]))
-        furthest, sign = max((matcher.room_cells(sign * unit, wanted), sign) for sign in (-1, 1))
+        furthest, sign = max((matcher.room_cells(reference, sign * unit, wanted), sign) for sign in (-1, 1))
         # One cell first: over many, the error of the first estimate could reach the next spot.
         for cells in sorted({min(1, furthest), furthest} - {0}):
             voxels = sign * cells * cell[axis]
@@ -80,9 +80,7 @@ def field_check(matcher: Matcher) -> dict[str, float] | None:
         reachable = (
             p
             for p in places
-            if matcher.observer.can_reach(
-                geometry, rectification.reference_voxel + p * rectification.cell, matcher.shape
-            )
+            if matcher.observer.can_reach(geometry, reference.voxel + p * rectification.cell, matcher.shape)
         )
         if (cells := next(reachable, np.zeros(2, int))).any():
             results.append(_far_from_axis(matcher, reference, cells))

@@ -14,12 +14,17 @@ from lfcalib.geometry.steps import DepthGeometry
 _FIRST_PROBE_MM = 0.002
 _LONGEST_BLIND_PROBE_MM = 2.0
 _LONG_MOVE_VOXELS = 60
+_FAINTEST_SHARE = 0.05
 # The centroid wobbles as lenslets light up. Over a Fibonacci lattice of the cell, the wobble cancels.
 _CELL_SAMPLES = np.column_stack([np.arange(13), np.arange(13) * 5 % 13]) / 13 - 6 / 13
 
 
 class SourceNotSeen(DeviceError):
     pass
+
+
+class PatternLost(InputError):
+    """The pattern is in view, but does not go where the stage should take it."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,8 @@ class Finder:
         self._pitch = observer.rectification.pitch
         self.exposure_s = exposure_s
         self.reach_px = 4 * self._pitch
+        self.wobble_pitches = 0.0  # of the centroid about the source's true place
+        self._faintest_counts_per_s = 0.0
 
     def first_look(self, lateral_mm: np.ndarray, approach: tuple[int, int] = (1, 1)) -> Sighting:
         """Find the pattern anywhere on the sensor, and an exposure that suits it."""
@@ -56,6 +63,8 @@ class Finder:
                 "uncovered and roughly in view (depths.start_mm)?"
             )
         self.reach_px = max(seen.blob.box[2:]) / 2 + self._pitch / 2
+        # In the focal plane the light can vanish between lenslets, and what is found then is noise.
+        self._faintest_counts_per_s = _FAINTEST_SHARE * seen.blob.peak / before
         return seen
 
     def probe_steps(self, start: Sighting, approach: tuple[int, int]) -> np.ndarray:
@@ -83,7 +92,7 @@ class Finder:
                     break
                 length_mm *= float(np.clip(3.5 * self._pitch / (distance + 1e-9), 1.3, 4))
             if np.hypot(*shift) < 2:
-                raise InputError(
+                raise PatternLost(
                     f"The pattern did not follow a move of {length_mm:.3g} mm along the stage's {'xy'[axis]}. "
                     "The source "
                     "must ride on the stage, with x and y across the view and room to move."
@@ -92,7 +101,7 @@ class Finder:
             shifts.append(shift)
             length_mm /= 4
         if abs(np.linalg.det(shifts)) < 0.3 * np.prod(np.linalg.norm(shifts, axis=1)):
-            raise InputError("The stage's x and y move the pattern the same way. One of them may be the optical axis.")
+            raise PatternLost("The stage's x and y move the pattern the same way. One of them may be the optical axis.")
         return np.linalg.solve(shifts, moves).T
 
     def centre(self, geometry: DepthGeometry, seen: Sighting) -> DepthGeometry | None:
@@ -141,7 +150,9 @@ class Finder:
             raise SourceNotSeen(
                 f"The source was lost from view at z = {self._z_mm:g} mm, or the cell lies past the stage's limits."
             )
-        origin_mm = np.mean([found.lateral_mm - geometry.step_mm @ found.at for found in seen], axis=0)
+        origins_mm = np.array([found.lateral_mm - geometry.step_mm @ found.at for found in seen])
+        origin_mm = origins_mm.mean(axis=0)
+        self.wobble_pitches = float(np.linalg.solve(geometry.step_mm, origins_mm.T).std(axis=1).max() / self._pitch)
         self.reach_px = 0.0
         for found in seen:
             voxel = np.linalg.solve(geometry.step_mm, found.lateral_mm - origin_mm) + rectification.centre
@@ -174,7 +185,7 @@ class Finder:
         observer = self._observer
         shot = self._rig.shoot(stop, self.exposure_s, region)
         blob = find_blob(observer.clean(shot), region[:2], self._pitch)
-        if blob is None:
+        if blob is None or blob.peak < self._faintest_counts_per_s * shot.exposure_s:
             return None
         counts, full = observer.peak_counts(shot, blob.box), self._rig.camera_info.saturation_counts
         share = np.inf if counts >= observer.saturation_counts else blob.peak / (full - max(counts - blob.peak, 0))

@@ -3,7 +3,7 @@
 The closure test, the field check, drift correction and resuming all ask this one question.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,9 @@ from lfcalib.geometry.steps import DepthGeometry
 _BLUR_PX = 1.0
 # Blurring makes about this many pixels share their noise.
 _PIXELS_PER_NOISE_GRAIN = 4 * np.pi * _BLUR_PX**2
+_STEADY_FLUX_SHARE = 0.5
+# Noise alone gives 0.58.
+_LEAST_SLOPE_OVER_BEND = 0.8
 _CLOSE_VOXELS = 0.08
 _LONGEST_CORRECTION_VOXELS = 3.0
 
@@ -32,6 +35,7 @@ class Match:
 
 @dataclass(frozen=True)
 class Reference:
+    voxel: np.ndarray
     position_mm: np.ndarray
     pattern: np.ndarray
     slopes_per_mm: np.ndarray  # (2, ns, nt): the pattern's change on the sensor, per mm of stage x and y
@@ -82,22 +86,25 @@ class Matcher:
     region: Region | None = None
 
     def take(self, *, measure_noise: bool = True) -> Reference:
-        """At the reference voxel: five frames, and a sixth for the noise."""
+        """Five frames, a sixth for the noise, and five more if the first voxel does not serve."""
         rectification = self.observer.rectification
-        voxel = rectification.reference_voxel - rectification.centre
-        offsets = [(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1), (0, 0)][: 5 + measure_noise]
-        lateral = np.clip(
-            self.geometry.position_mm(voxel + offsets)[:, :2], *np.transpose(self.observer.rig.travel[:2])
-        )
-        windows, positions = zip(*(self._look(position, np.zeros(2, int)) for position in lateral), strict=True)
-        moves = [positions[2] - positions[1], positions[4] - positions[3]]
-        changes = np.array([windows[2] - windows[1], windows[4] - windows[3]])
+        for voxel in (rectification.reference_voxel, rectification.centre):
+            looks = [self._look_near(voxel, offset) for offset in ((0, 0), (-1, 0), (1, 0), (0, -1), (0, 1))]
+            # In the focal plane, light is lost where lenslets meet, and a small shift would pass for dimming.
+            fluxes = [window.sum() for window, _ in looks]
+            if min(fluxes) > _STEADY_FLUX_SHARE * max(fluxes):
+                break
+        (pattern, position), changes, moves = looks[0], [], []
+        for (before, start), (after, end) in (looks[1:3], looks[3:5]):
+            # Noise alone, or a jump, would pass for a slope, and then confirm any position.
+            slope, bend = (np.linalg.norm(_blur(part)) for part in (after - before, after + before - 2 * pattern))
+            changes.append((after - before) * (slope > _LEAST_SLOPE_OVER_BEND * bend))
+            moves.append(end - start)
         slopes = np.tensordot(np.linalg.pinv(moves), changes, 1).astype(np.float32)
-        reference = Reference(positions[0], windows[0], slopes, 0.0)
-        noise = (
-            reference.compare(windows[-1], positions[-1], self.geometry.step_mm, 0).mismatch if measure_noise else 0.0
-        )
-        return Reference(positions[0], windows[0], slopes, noise)
+        reference = Reference(voxel, position, pattern, slopes * all(map(np.any, changes)), 0.0)
+        if not measure_noise:
+            return reference
+        return replace(reference, noise=reference.compare(*self._look_near(voxel), self.geometry.step_mm, 0).mismatch)
 
     def seek(
         self,
@@ -111,25 +118,26 @@ class Matcher:
         rig, step_mm = self.observer.rig, self.geometry.step_mm
         close_voxels = max(close_voxels, max(rig.stage_info.resolution_mm[:2]) / self.geometry.voxel_mm.min())
         for _ in range(tries):
-            inside = np.clip(guess_mm, *np.transpose(rig.travel[:2]))
-            match = reference.compare(*self._look(inside, np.array(cells)), step_mm, close_voxels)
+            centre = reference.voxel + np.multiply(cells, self.observer.rectification.cell)
+            match = reference.compare(*self._look(guess_mm, centre), step_mm, close_voxels)
             guess_mm = match.position_mm
             if match.is_close or match.brightness < 0.02:
                 break
         return match
 
-    def room_cells(self, direction: np.ndarray, most: int) -> int:
+    def room_cells(self, reference: Reference, direction: np.ndarray, most: int) -> int:
         """How many whole cells the source and its window can go from the reference voxel."""
-        rectification = self.observer.rectification
-        places = (rectification.reference_voxel + n * direction * rectification.cell for n in range(1, most + 1))
+        places = (reference.voxel + n * direction * self.observer.rectification.cell for n in range(1, most + 1))
         return next(
             (n for n, place in enumerate(places) if not self.observer.can_reach(self.geometry, place, self.shape)), most
         )
 
-    def _look(self, lateral_mm: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _look_near(self, voxel: np.ndarray, offset: tuple[int, int] = (0, 0)) -> tuple[np.ndarray, np.ndarray]:
+        return self._look(self.geometry.position_mm(voxel + offset - self.observer.rectification.centre)[:2], voxel)
+
+    def _look(self, lateral_mm: np.ndarray, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         observer = self.observer
-        centre = observer.rectification.reference_voxel + cells * observer.rectification.cell
-        stop = observer.stop_at(self.geometry, lateral_mm)
+        stop = observer.stop_at(self.geometry, np.clip(lateral_mm, *np.transpose(observer.rig.travel[:2])))
         window = observer.window(stop, centre, self.shape, self.exposure_s, self.count, self.region)
         return window.values, window.shot.reported_mm[:2]
 

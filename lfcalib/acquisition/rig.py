@@ -178,7 +178,7 @@ class Rig:
         frame = frame[Region(region.top - covered.top, region.left - covered.left, *region[2:]).slices].copy()
         if frame.dtype.kind == "f" and not np.isfinite(frame).all():
             raise PassingFault("The camera gave a frame with NaN or infinity.")
-        if self._frames_differ and np.array_equal(frame, self._last_frame) and frame.min() < frame.max():
+        if self._frames_differ and np.array_equal(frame, self._last_frame) and _must_hold_noise(frame):
             raise PassingFault("The camera gave a stale frame, the same as the one before.")
         self._last_frame = frame
         return frame
@@ -208,3 +208,8 @@ class Rig:
 def _plain(position_mm: np.ndarray) -> Position:
     x, y, z = position_mm.tolist()
     return x, y, z
+
+
+def _must_hold_noise(frame: np.ndarray) -> bool:
+    """With few bits, a dark frame is flat but for its hot pixels, and two of them can be equal by chance."""
+    return bool(np.count_nonzero(frame != np.median(frame)) > 50 + frame.size / 2000)

@@ -11,16 +11,17 @@ from lfcalib import limits
 from lfcalib.acquisition.closure import Closure, closure_test
 from lfcalib.acquisition.depth_setup import DepthSetup
 from lfcalib.acquisition.events import Activity, StepsChecked
-from lfcalib.acquisition.finding import Finder, Sighting, SourceNotSeen
+from lfcalib.acquisition.finding import Finder, PatternLost, Sighting, SourceNotSeen
 from lfcalib.acquisition.observer import Observer
 from lfcalib.acquisition.reference import Matcher
-from lfcalib.errors import InputError, QualityError
+from lfcalib.errors import QualityError
 from lfcalib.geometry.steps import DepthGeometry
 from lfcalib.plan.preflight import fixed_geometry, require_path_within, require_resolvable, scan_region
 from lfcalib.quality.verdict import depth_title
 from lfcalib.recipe.schema import at_depth
 
 _FIRST_EXPOSURE_S = 0.01
+_LARGEST_WOBBLE_PITCHES = 0.1
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class Measured:
     exposure_s: float
     window_px: int
     findings: dict[str, Any]
+    is_step_sure: bool = False
+    wobble_pitches: float = 0.0
 
 
 def survey(observer: Observer, notice: Callable[[str], None]) -> tuple[tuple[int, int], list[DepthSetup]]:
@@ -63,14 +66,61 @@ def survey(observer: Observer, notice: Callable[[str], None]) -> tuple[tuple[int
 def measure_depths(observer: Observer, notice: Callable[[str], None]) -> list[Measured]:
     rig, recipe = observer.rig, observer.rig.recipe
     start_mm = np.array(recipe.depths.start_mm or rig.position_mm()[:2])
-    depths: list[Measured] = []
-    for z, z_mm in enumerate(recipe.depths.z_mm):
-        observer.announce(Activity(f"{depth_title(z, z_mm)}: measuring steps, origin and exposure"))
-        depths.append(_measure_depth(observer, z, depths[-1] if depths else None, start_mm, notice))
-        require_path_within(depths[-1].geometry, observer.rectification.cell, rig.travel, recipe.motion.backlash_mm)
-        if (warning := require_resolvable(depths[-1].geometry.step_mm, rig.stage_info.resolution_mm)) and z == 0:
-            notice(warning)
-    return depths
+    depths: dict[int, Measured] = {}
+
+    def measure_in_turn(order: range) -> None:
+        before = None
+        for z in order:
+            observer.announce(
+                Activity(f"{depth_title(z, recipe.depths.z_mm[z])}: measuring steps, origin and exposure")
+            )
+            before = depths[z] = _measure_depth(observer, z, before, start_mm)
+            require_path_within(before.geometry, observer.rectification.cell, rig.travel, recipe.motion.backlash_mm)
+            if (warning := require_resolvable(before.geometry.step_mm, rig.stage_info.resolution_mm)) and z == 0:
+                notice(warning)
+
+    order = range(len(recipe.depths.z_mm))
+    try:
+        measure_in_turn(order)
+    except PatternLost:
+        # The first steps cannot be found in the focal plane, but they carry over to it from any other depth.
+        if depths or len(order) == 1:
+            raise
+        measure_in_turn(order[::-1])
+    return [_helped_by_others(observer, z, depths, notice) for z in order]
+
+
+def _helped_by_others(
+    observer: Observer, z: int, depths: dict[int, Measured], notice: Callable[[str], None]
+) -> Measured:
+    """In the focal plane the pattern jumps from lenslet to lenslet. But steps and origins are linear in z."""
+    rig, recipe, depth = observer.rig, observer.rig.recipe, depths[z]
+    geometry, is_step_fixed = depth.geometry, recipe.depths.matrices_mm is not None
+
+    def on_the_line(others: list[Measured], values: list[np.ndarray]) -> np.ndarray | None:
+        places, weights = (
+            [d.geometry.z_mm - geometry.z_mm for d in others],
+            [1 / (d.wobble_pitches + 0.01) ** 2 for d in others],
+        )
+        return np.polyfit(places, values, 1, w=weights)[1] if len(others) > 1 else None
+
+    if not depth.is_step_sure and not (is_step_fixed and recipe.checks.closure == "off"):
+        sure = [other for other in depths.values() if other.is_step_sure]
+        step_mm = on_the_line(sure, [other.measured_step_mm.ravel() for other in sure])
+        source = "rests on the centroid alone" if step_mm is None else "follows from the other depths"
+        notice(
+            f"{depth_title(z, geometry.z_mm)}: the closure test cannot tell (too little light or room, or a pattern "
+            f"that jumps){'' if is_step_fixed else f', so the step {source}'}."
+        )
+        if step_mm is not None:
+            depth = replace(depth, measured_step_mm=step_mm.reshape(2, 2))
+            geometry = geometry if is_step_fixed else replace(geometry, step_mm=depth.measured_step_mm)
+    if depth.wobble_pitches > _LARGEST_WOBBLE_PITCHES and recipe.depths.origin_mm is None:
+        origin_mm = on_the_line([*depths.values()], [other.geometry.origin_mm for other in depths.values()])
+        geometry = geometry if origin_mm is None else replace(geometry, origin_mm=origin_mm)
+    geometry = geometry.approaching_along_lines()
+    require_path_within(geometry, observer.rectification.cell, rig.travel, recipe.motion.backlash_mm)
+    return replace(depth, geometry=geometry)
 
 
 def judge_closure(observer: Observer, z: int, closure: Closure, used_mm: np.ndarray) -> dict[str, Any]:
@@ -91,9 +141,7 @@ def judge_closure(observer: Observer, z: int, closure: Closure, used_mm: np.ndar
     return findings
 
 
-def _measure_depth(
-    observer: Observer, z: int, before: Measured | None, start_mm: np.ndarray, notice: Callable[[str], None]
-) -> Measured:
+def _measure_depth(observer: Observer, z: int, before: Measured | None, start_mm: np.ndarray) -> Measured:
     recipe = observer.rig.recipe
     z_mm, fixed_s = recipe.depths.z_mm[z], at_depth(recipe.exposure.time_s, z)
     fixed_origin, fixed_step = (
@@ -112,7 +160,7 @@ def _measure_depth(
     hint = fixed_step if before is None else before.measured_step_mm
     geometry, frames = _rough_geometry(observer, finder, seen, z_mm, hint, approach)
 
-    findings: dict[str, Any] = {}
+    findings, is_step_sure = dict[str, Any](), False
     if fixed_step is None or recipe.checks.closure != "off":
         require_resolvable(geometry.step_mm, observer.rig.stage_info.resolution_mm)
         side = 2 * math.ceil(finder.reach_px) + 1
@@ -123,11 +171,7 @@ def _measure_depth(
             observer.announce(StepsChecked(z, closure.step_mm, closure.frames, None, None, all(closure.is_tested)))
         else:
             findings["closure"] = judge_closure(observer, z, closure, fixed_step)
-        if not all(closure.is_tested):
-            notice(
-                f"{depth_title(z, z_mm)}: the closure test cannot tell (too little light or room, or a pattern that "
-                f"jumps){', so the step rests on the centroid alone' if fixed_step is None else ''}."
-            )
+        is_step_sure = all(closure.is_tested)
     step_mm = geometry.step_mm if fixed_step is None else fixed_step
     approach = replace(geometry, step_mm=step_mm).approaching_along_lines().approach
     geometry = finder.survey_cell(replace(geometry, approach=approach))
@@ -136,7 +180,13 @@ def _measure_depth(
     findings["origin_off_voxels"] = off_centre.round(3).tolist()
     half = math.ceil(finder.reach_px + np.abs(off_centre).max() + 0.1 * observer.rectification.pitch + 1.5)
     return Measured(
-        DepthGeometry(z_mm, origin_mm, step_mm, approach), geometry.step_mm, finder.exposure_s, 2 * half + 1, findings
+        DepthGeometry(z_mm, origin_mm, step_mm, approach),
+        geometry.step_mm,
+        finder.exposure_s,
+        2 * half + 1,
+        findings,
+        is_step_sure,
+        finder.wobble_pitches,
     )
 
 
@@ -155,8 +205,7 @@ def _rough_geometry(
             if change < 0.3:
                 return fitted, observer.frames - first_frame
             geometry = fitted
-    raise InputError(
+    raise PatternLost(
         f"At z = {z_mm:g} mm the pattern could not be brought to the calibrated cell and moved around it. The cell, "
-        "near "
-        "the sensor's centre, must lie within the stage's limits, and the whole pattern must fit on the sensor."
+        "near the sensor's centre, must lie within the stage's limits, and the whole pattern must fit on the sensor."
     )

@@ -123,5 +123,8 @@ class Watch:
 
     def _centroid_voxel(self) -> np.ndarray:
         """The reference's place from the true centre of the cell, which a fixed origin may miss."""
-        rectification = self._observer.rectification
-        return rectification.reference_voxel - rectification.centre + self._setup.findings.get("origin_off_voxels", 0)
+        return (
+            self._setup.reference.voxel
+            - self._observer.rectification.centre
+            + self._setup.findings.get("origin_off_voxels", 0)
+        )

@@ -44,6 +44,7 @@ def slot_datasets(cell: tuple[int, int], window: tuple[int, int]) -> dict[str, t
         "depths/approach": ((2,), "i1"),
         "depths/exposure_s": ((), "<f8"),
         "depths/findings": ((), f"S{FINDINGS_BYTES}"),
+        "reference/voxel": ((2,), "<i4"),
         "reference/position_mm": ((2,), "<f8"),
         "reference/pattern": (window, "<f4"),
         "reference/slopes_per_mm": ((2, *window), "<f4"),

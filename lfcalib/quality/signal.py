@@ -56,13 +56,15 @@ def measure_signal(windows: np.ndarray, measured: np.ndarray) -> Signal:
     negative = sample[sample < 0]
     noise = float(np.sqrt(np.mean(negative.astype(float) ** 2))) if negative.size > sample.size / 20 else 0.0
     peak = float(np.percentile(sample.max(axis=(1, 2)), 75))
+    if low > 0.5 * middle and min(windows.shape[2:]) >= _SMALLEST_SIDE:
+        noise = max(noise, float(middle - low))
     return Signal(
         aperture,
         peak,
-        max(noise, float(middle - low) if low > 0.5 * middle and min(windows.shape[2:]) >= _SMALLEST_SIDE else 0.0),
+        noise,
         _noise_share(windows, measured, voxels[:40]),
         _rim_share(aperture),
-        _clipped_share(sample),
+        _clipped_share(sample, noise),
     )
 
 
@@ -91,7 +93,7 @@ def _rim_share(aperture: np.ndarray) -> float:
     return float(max(rim.mean() - background, 0) / light) if light > 0 else 0.0
 
 
-def _clipped_share(sample: np.ndarray) -> float:
+def _clipped_share(sample: np.ndarray, background_noise: float) -> float:
     """Clipping piles values up at the top, where a true pattern has its fewest. Dark subtraction widens the pile."""
     peaks = sample.max(axis=(1, 2))
     top = peaks.max()
@@ -102,4 +104,7 @@ def _clipped_share(sample: np.ndarray) -> float:
     at_top = peaks > 0.98 * top
     # Symmetric voxels share their peak, and whole photon counts have gaps; neither makes a pile this large.
     is_piled = piled > 3 * below + 16 and piled > 1.2 * at_top.sum() and len(np.unique(bright)) > 3
-    return float(at_top.mean()) if is_piled else 0.0
+    # A spot with a flat top makes a pile too, but one with shot noise in it.
+    low, high = np.percentile(bright[bright > 0.98 * top], [25, 75])
+    is_sharp = high - low <= max(3 * background_noise, 1e-3 * top)
+    return float(at_top.mean()) if is_piled and is_sharp else 0.0

@@ -170,6 +170,28 @@ def test_a_stage_mounted_a_quarter_turn_round_needs_no_hint(tmp_path):
     assert run.calibrate().verdict.ok and max(run.step_errors_percent()) < 0.05
 
 
+@pytest.mark.parametrize("z_mm", [[-3.0, 0.0, 3.0], [0.0, 2.0, 4.0], [-2.0, -0.3, 0.2, 2.0]], ids=str)
+@pytest.mark.parametrize("layout", ["rectangular", "hexagonal"])
+def test_depths_in_the_focal_plane_lean_on_the_others(tmp_path, layout, z_mm):
+    camera = {"layout": layout, "pitch_px": 14.7, "sensor_px": [400, 400]}
+    run = Run(tmp_path, camera=camera, stage={"askew_deg": 1.0, "backlash_um": 5.0}, depths={"z_mm": z_mm}).calibrate()
+    H, voxels = run.H, [(x, y) for x in range(0, 15, 4) for y in range(1, 15, 4)]
+    assert run.verdict.ok and max(run.step_errors_percent()) < 0.1
+    for z in range(len(z_mm)):
+        assert relative_error([H[:, :, *voxel, z] for voxel in voxels], [run.true_window(v, z) for v in voxels]) < 0.1
+
+
+def test_an_8_bit_cameras_equal_dark_frames_are_not_taken_for_stale(tmp_path):
+    camera = {"bits": 8, "electrons_per_count": 60.0, "dark_level_counts": 4.0, "sensor_px": [160, 160]}
+    run = Run(tmp_path, camera=camera).calibrate()
+    assert run.verdict.ok and "stale" not in run.notices
+
+
+def test_bright_spots_with_flat_tops_are_not_taken_for_saturated(tmp_path):
+    camera = {"pitch_px": 21.8, "bits": 16, "pixel_um": 3.45, "sensor_px": [420, 420]}
+    assert Run(tmp_path, camera=camera, depths={"z_mm": [-6.0]}).calibrate().verdict.ok
+
+
 def test_the_field_check_grows_with_field_curvature(tmp_path, small):
     curved = Run(tmp_path, camera={"field_curvature": 1.0, **RECTANGULAR}).calibrate()
     for flat, bent in zip(small.verdict.depths, curved.verdict.depths, strict=True):
