@@ -142,3 +142,12 @@ def test_nan_in_h_is_refused_with_its_place(cli):
     spoilt[3, 3, 2, 4, 1] = np.nan
     np.save("psf.npy", spoilt)
     assert cli("check", "psf.npy", "--json").is_refusal("NaN", "voxel (2, 4) of depth 1")
+
+
+def test_a_repacked_calibration_loads_and_says_why_it_cannot_resume(cli, tmp_path, small):
+    def compress(file):
+        file.create_dataset("H", data=file.pop("H")[()], compression="gzip")
+
+    changed(Path(shutil.copy(small.path, tmp_path)), compress)
+    assert np.array_equal(lfcalib.load("psf.h5").H, small.H)
+    assert cli("resume", "psf.h5").is_refusal("repacked")
