@@ -2,7 +2,7 @@
 
 import math
 
-from lfcalib.devices.protocols import Limits, Position
+from lfcalib.devices.protocols import Limits, Position, triple
 
 
 class Approach:
@@ -29,5 +29,5 @@ class Approach:
             if not (is_taken_up and advance < 0):
                 self._furthest_mm[k] = target_mm[k]
             self._sides[k] = side
-        start = start_mm[0], start_mm[1], start_mm[2]
+        start = triple(start_mm)
         return [target_mm] if start == target_mm else [start, target_mm]

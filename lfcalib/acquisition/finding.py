@@ -58,9 +58,8 @@ class Finder:
         if seen is None:
             raise SourceNotSeen(
                 f"No source is in view at x = {lateral_mm[0]:.4g}, y = {lateral_mm[1]:.4g}, z = {self._z_mm:g} mm, "
-                "with "
-                f"{self.exposure_s:.3g} s of exposure. Is it switched on, "
-                "uncovered and roughly in view (depths.start_mm)?"
+                f"with {self.exposure_s:.3g} s of exposure. "
+                "Is it switched on, uncovered and roughly in view (depths.start_mm)?"
             )
         self.reach_px = max(seen.blob.box[2:]) / 2 + self._pitch / 2
         # In the focal plane the light can vanish between lenslets, and what is found then is noise.
@@ -94,8 +93,7 @@ class Finder:
             if np.hypot(*shift) < 2:
                 raise PatternLost(
                     f"The pattern did not follow a move of {length_mm:.3g} mm along the stage's {'xy'[axis]}. "
-                    "The source "
-                    "must ride on the stage, with x and y across the view and room to move."
+                    "The source must ride on the stage, with x and y across the view and room to move."
                 )
             moves.append(move)
             shifts.append(shift)

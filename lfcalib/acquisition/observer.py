@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from lfcalib.acquisition.events import FrameTaken, Listener
 from lfcalib.acquisition.rig import Rig, Shot, Stop
-from lfcalib.devices.protocols import Region
+from lfcalib.devices.protocols import Region, slices_within
 from lfcalib.files.calibration_reader import Imaging
 from lfcalib.geometry.steps import DepthGeometry
 
@@ -64,10 +64,10 @@ class Observer:
         self.frames += 1
         self.announce(FrameTaken(shot.frame, shot.region, window))
         part = window or shot.region
-        return self.imaging.dark.subtract(shot.frame[_within(shot, part)], part.slices, shot.exposure_s)
+        return self.imaging.dark.subtract(shot.frame[slices_within(part, shot.region)], part.slices, shot.exposure_s)
 
     def peak_counts(self, shot: Shot, part: Region) -> float:
-        return self.imaging.dark.peak(shot.brightest[_within(shot, part)], part.slices)
+        return self.imaging.dark.peak(shot.brightest[slices_within(part, shot.region)], part.slices)
 
     def cut(self, shot: Shot, centre: ArrayLike, shape: tuple[int, ...]) -> Window:
         part = self.on_sensor(self.window_region(centre, shape))
@@ -92,7 +92,3 @@ class Observer:
             if not window.is_saturated:
                 break
         return window
-
-
-def _within(shot: Shot, part: Region) -> tuple[slice, slice]:
-    return Region(part.top - shot.region.top, part.left - shot.region.left, *part[2:]).slices

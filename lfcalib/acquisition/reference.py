@@ -117,8 +117,8 @@ class Matcher:
         """Move until the window, whole `cells` on from the reference voxel, shows the reference pattern."""
         rig, step_mm = self.observer.rig, self.geometry.step_mm
         close_voxels = max(close_voxels, max(rig.stage_info.resolution_mm[:2]) / self.geometry.voxel_mm.min())
+        centre = reference.voxel + np.multiply(cells, self.observer.rectification.cell)
         for _ in range(tries):
-            centre = reference.voxel + np.multiply(cells, self.observer.rectification.cell)
             match = reference.compare(*self._look(guess_mm, centre), step_mm, close_voxels)
             guess_mm = match.position_mm
             if match.is_close or match.brightness < 0.02:

@@ -13,7 +13,17 @@ import numpy as np
 from lfcalib.acquisition.backlash import Approach
 from lfcalib.acquisition.control import Control
 from lfcalib.acquisition.device_calls import DeviceCalls
-from lfcalib.devices.protocols import Camera, CameraInfo, Limits, Position, Region, Stage, StageInfo
+from lfcalib.devices.protocols import (
+    Camera,
+    CameraInfo,
+    Limits,
+    Position,
+    Region,
+    Stage,
+    StageInfo,
+    slices_within,
+    triple,
+)
 from lfcalib.errors import ConnectionLost, DeviceError, Interrupted, PassingFault
 from lfcalib.plan.preflight import allowed_travel, require_within
 from lfcalib.recipe.schema import Recipe
@@ -99,7 +109,7 @@ class Rig:
         """A plain move, with no run-up."""
         require_within(position_mm, self.travel, "the move asked for")
         self._forget_motion()
-        self.call("stage", lambda: self._move(_plain(position_mm)))
+        self.call("stage", lambda: self._move(triple(position_mm)))
         return self._reported_mm
 
     def learn_whether_frames_repeat(self) -> None:
@@ -121,7 +131,7 @@ class Rig:
         return self.calls.result(self.submit(stop, exposure_s, region, count))
 
     def _shoot(self, stop: Stop | None, exposure_s: float, region: Region, count: int) -> Shot:
-        if stop is not None and _plain(stop.position_mm) != self._target_mm:
+        if stop is not None and triple(stop.position_mm) != self._target_mm:
             self._go(stop)
         frames = (
             self.calls.attempt("camera", lambda: self._grab(exposure_s, region), exposure_s) for _ in range(count)
@@ -136,7 +146,7 @@ class Rig:
         return Shot(frame, brightest, region, self._settings["exposure"][1], self._reported_mm, time.time())
 
     def _go(self, stop: Stop) -> None:
-        motion, target_mm, self._target_mm = self.recipe.motion, _plain(stop.position_mm), None
+        motion, target_mm, self._target_mm = self.recipe.motion, triple(stop.position_mm), None
         try:
             for waypoint in self._approach.waypoints(
                 target_mm, stop.approach, motion.backlash_mm, stop.slack_mm, self.travel
@@ -175,7 +185,7 @@ class Rig:
         frame = np.asarray(self.camera.grab(self.calls.cancel))
         if frame.shape != covered[2:]:
             raise PassingFault(f"The camera gave a frame of shape {frame.shape}, not {covered[2:]}.")
-        frame = frame[Region(region.top - covered.top, region.left - covered.left, *region[2:]).slices].copy()
+        frame = frame[slices_within(region, covered)].copy()
         if frame.dtype.kind == "f" and not np.isfinite(frame).all():
             raise PassingFault("The camera gave a frame with NaN or infinity.")
         if self._frames_differ and np.array_equal(frame, self._last_frame) and _must_hold_noise(frame):
@@ -203,11 +213,6 @@ class Rig:
             raise DeviceError(
                 f"The stage came back at {now.round(4).tolist()} mm, so it has lost its position. Home it."
             )
-
-
-def _plain(position_mm: np.ndarray) -> Position:
-    x, y, z = position_mm.tolist()
-    return x, y, z
 
 
 def _must_hold_noise(frame: np.ndarray) -> bool:

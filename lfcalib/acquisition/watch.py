@@ -103,9 +103,8 @@ class Watch:
                 f"{max(match.brightness, 0):.0%} of its light."
             )
         raise RigChanged(
-            f"The rig has changed: no position gives the reference pattern at {where} again (it is "
-            f"{match.mismatch:.0%} "
-            "off). The focus, the aperture or the source's depth is not what it was."
+            f"The rig has changed: no position gives the reference pattern at {where} again "
+            f"(it is {match.mismatch:.0%} off). The focus, the aperture or the source's depth is not what it was."
         )
 
     def _search(self, places_mm: list[np.ndarray]) -> np.ndarray | None:

@@ -24,15 +24,13 @@ def check(
     from lfcalib.cli import terminal
     from lfcalib.files.access import require_writable
     from lfcalib.files.loading import load
-    from lfcalib.quality.verdict import Verdict, judge_depths
+    from lfcalib.quality.verdict import judge_psf
 
     if report is not None:
         require_writable(report, overwrite, psf)
-    loaded, verdict = load(psf), Verdict([])
+    loaded = load(psf)
     with terminal.progress_bar("Checking") as progress:
-        for depth in judge_depths(loaded, tolerance):
-            verdict.depths.append(depth)
-            progress(len(verdict.depths), loaded.H.shape[4])
+        verdict = judge_psf(loaded, tolerance, progress)
     if as_json:
         typer.echo(json.dumps(verdict.to_json()))
     else:

@@ -3,7 +3,7 @@
 import signal
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from lfcalib.acquisition.session import Session
 from lfcalib.cli import terminal
 from lfcalib.errors import DeviceError, DiskError, InputError, Interrupted
 from lfcalib.files.access import require_writable
-from lfcalib.files.loading import load
+from lfcalib.files.loading import is_resumable, load
 from lfcalib.plan.estimate import duration_text
 from lfcalib.quality.verdict import Verdict, check, step_error_text
 
@@ -71,9 +71,8 @@ def follow(work: Callable[[Session], Verdict], path: Path, report: Path | None, 
         with _on_signals(lambda *_: control.stop()), terminal.bar("Starting") as progress:
             verdict = work(Session(control, _Listener(progress), _ask))
     except (Interrupted, DeviceError, DiskError) as error:
-        with suppress(InputError):
-            if load(path).has_work_left:
-                error.add_note(f'What was recorded is safe. To go on: lfcalib resume "{path}"')
+        if is_resumable(path):
+            error.add_note(f'What was recorded is safe. To go on: lfcalib resume "{path}"')
         raise
     terminal.say(f"{verdict.summary} The calibration is in {path}.")
     if report is not None:

@@ -8,6 +8,7 @@ Waiting calls get a `cancel` event. Once it is set they stop the device and rais
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from threading import Event
 from typing import NamedTuple, Protocol, Self, runtime_checkable
@@ -33,6 +34,16 @@ class Region(NamedTuple):
 
     def contains(self, other: Self) -> bool:
         return all(a.start <= b.start and b.stop <= a.stop for a, b in zip(self.slices, other.slices, strict=True))
+
+
+def triple(values: Iterable[float]) -> Position:
+    x, y, z = map(float, values)
+    return x, y, z
+
+
+def slices_within(part: Region, whole: Region) -> tuple[slice, slice]:
+    """Where `part` lies in a frame that covers `whole`."""
+    return Region(part.top - whole.top, part.left - whole.left, *part[2:]).slices
 
 
 @dataclass(frozen=True)

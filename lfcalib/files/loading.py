@@ -1,6 +1,7 @@
 """Opening a PSF, whatever its format."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 from lfcalib.errors import InputError
@@ -33,3 +34,14 @@ def load(path: str | os.PathLike[str]) -> Psf:
                 return reader(path)
     advice = " In Octave, save it with `save -v7`." if b"Octave" in head[:40] else ""
     raise InputError(f"{path} is not a PSF file: lfcalib reads its own .h5, MATLAB's .mat, and .npy or .npz.{advice}")
+
+
+def is_psf_name(path: Path) -> bool:
+    return path.suffix.lower() in PSF_SUFFIXES
+
+
+def is_resumable(path: Path) -> bool:
+    """False for anything but an unfinished calibration. Other formats, which may be slow to open, are not read."""
+    with suppress(InputError):
+        return first_bytes(path).startswith(_HDF5) and load(path).has_work_left
+    return False

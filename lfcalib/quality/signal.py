@@ -34,8 +34,7 @@ class Signal:
         elif self.rim_share > _LARGEST_RIM_SHARE:
             found.append(
                 f"light is cut off by the window: its rim has {self.rim_share:.0%} of its mean brightness; "
-                "use a larger "
-                "window, or subtract the dark level if that is the cause"
+                "use a larger window, or subtract the dark level if that is the cause"
             )
         if self.clipped_share:
             found.append(

@@ -1,7 +1,7 @@
 """The judgement of a PSF, depth by depth."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -82,14 +82,17 @@ def check(psf: str | os.PathLike[str] | Psf, *, tolerance_voxels: float | None =
 
     The tolerance defaults to that of the file's recipe, or else a quarter of a voxel.
     """
-    return Verdict(list(judge_depths(psf if isinstance(psf, Psf) else load(psf), tolerance_voxels)))
+    return judge_psf(psf if isinstance(psf, Psf) else load(psf), tolerance_voxels)
 
 
-def judge_depths(psf: Psf, tolerance_voxels: float | None = None) -> Iterator[DepthVerdict]:
+def judge_psf(
+    psf: Psf, tolerance_voxels: float | None = None, progress: Callable[[int, int], object] = lambda done, total: None
+) -> Verdict:
     if tolerance_voxels is not None and not tolerance_voxels > 0:
         raise InputError(f"The tolerance must be more than 0 voxels, not {tolerance_voxels}.")
+    depths = []
     for z in range(psf.H.shape[4]):
-        yield judge_depth(
+        depth = judge_depth(
             DepthVerdict(
                 z, None if psf.z_mm is None else float(psf.z_mm[z]), findings=psf.findings[z] if psf.findings else {}
             ),
@@ -98,6 +101,9 @@ def judge_depths(psf: Psf, tolerance_voxels: float | None = None) -> Iterator[De
             None if psf.step_mm is None else psf.step_mm[z],
             tolerance_voxels or psf.tolerance_voxels or DEFAULT_TOLERANCE_VOXELS,
         )
+        depths.append(depth)
+        progress(len(depths), psf.H.shape[4])
+    return Verdict(depths)
 
 
 def stored_verdicts(psf: Psf) -> Iterator[tuple[DepthVerdict, bool]]:

@@ -4,17 +4,17 @@ import itertools
 import re
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from PyQt5.QtCore import pyqtSignal
 from PyQt5.QtWidgets import QLineEdit, QPlainTextEdit, QProgressBar, QTabWidget, QWidget
 
-from lfcalib import InputError, Interrupted, load
+from lfcalib import InputError, Interrupted
 from lfcalib.acquisition.resuming import Changes, UntrustedDrivers, stored_recipe
 from lfcalib.acquisition.session import Session
 from lfcalib.errors import QualityError
+from lfcalib.files.loading import is_resumable
 from lfcalib.plan.estimate import duration_text
 from lfcalib.quality.verdict import Verdict, depth_title, step_error_text
 from lfcalib_ui.banner import Actions
@@ -61,7 +61,7 @@ class AcquirePage(QWidget):
         workspace, loaded = self._workspace, self._workspace.draft.whole()
         path = self._output_path(loaded.recipe.name)
         if path.is_file() and not overwrite:
-            actions: Actions = {"Resume it": lambda: self.resume_run(path)} if _has_work_left(path) else {}
+            actions: Actions = {"Resume it": lambda: self.resume_run(path)} if is_resumable(path) else {}
             actions |= {"Use a new name": self._start_unnamed, "Replace it": lambda: self.start_run(overwrite=True)}
             return workspace.banner.tell(f"{path} exists already.", "warning", actions)
         self._begin(
@@ -150,7 +150,7 @@ class AcquirePage(QWidget):
             actions["I trust this file; resume"] = lambda: self.resume_run(path, trusting)
         elif isinstance(error, QualityError) and changes is None:
             actions["Measure the step and start again"] = self._start_with_measured_steps
-        elif _has_work_left(path):
+        elif is_resumable(path):
             text += " What was recorded is safe."
             actions["Resume"] = lambda: self.resume_run(path)
         self._workspace.banner.tell(text, "" if isinstance(error, Interrupted) else "bad", actions)
@@ -205,9 +205,3 @@ class AcquirePage(QWidget):
         self.redo.setText(f"Correct the step and measure {which} again" if is_step_wrong else f"Measure {which} again")
         self.redo.setVisible(bool(depths))
         self.redo.setEnabled(is_free or task is not None)
-
-
-def _has_work_left(path: Path) -> bool:
-    with suppress(InputError):
-        return path.suffix.lower() in (".h5", ".hdf5") and load(path).has_work_left
-    return False

@@ -14,7 +14,7 @@ from lfcalib.files.access import require_writable, whole_or_nothing
 from lfcalib.files.loading import PSF_SUFFIXES
 from lfcalib.files.psf import INTERPOLATED, MISSING, Psf
 from lfcalib.quality.report import write_report
-from lfcalib.quality.verdict import Verdict, judge_depths, stored_verdicts
+from lfcalib.quality.verdict import Verdict, judge_psf, stored_verdicts
 from lfcalib_ui.lanes import Task
 from lfcalib_ui.psf_browser import PsfBrowser
 from lfcalib_ui.verdict_table import DepthRow, VerdictTable
@@ -146,8 +146,4 @@ class InspectPage(QWidget):
 
 
 def _judge(psf: Psf, task: Task) -> Verdict:
-    verdict = Verdict([])
-    for depth in judge_depths(psf):
-        verdict.depths.append(depth)
-        task.progress(len(verdict.depths), psf.H.shape[4])
-    return verdict
+    return judge_psf(psf, progress=task.progress)

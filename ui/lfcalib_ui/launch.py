@@ -10,7 +10,7 @@ from pathlib import Path
 
 from lfcalib import InputError, load
 from lfcalib.files.access import require_writable
-from lfcalib.files.loading import PSF_SUFFIXES
+from lfcalib.files.loading import is_psf_name
 from lfcalib.recipe.reading import load_recipe
 
 _INSTEAD = "`lfcalib run` calibrates without a window, and `lfcalib check --report` draws the pictures."
@@ -18,7 +18,7 @@ _LIBRARIES = "libgl1 libqt5gui5"
 
 
 def launch(target: str | None, output: Path | None, start: bool, overwrite: bool) -> int:
-    psf = load(target) if target and Path(target).suffix.lower() in PSF_SUFFIXES else None
+    psf = load(target) if target and is_psf_name(Path(target)) else None
     loaded = load_recipe(target) if target and psf is None else None
     if start and loaded is None and not (psf and psf.has_work_left):
         raise InputError("--start needs a recipe to run, or an unfinished calibration to resume.")

@@ -11,7 +11,7 @@ from PyQt5.QtCore import QSettings, Qt, QTimer
 from PyQt5.QtGui import QCloseEvent, QDragEnterEvent, QDropEvent, QKeySequence
 from PyQt5.QtWidgets import QApplication, QMainWindow, QMenu, QProgressBar, QSplitter, QStackedWidget, QTabBar
 
-from lfcalib.files.loading import PSF_SUFFIXES
+from lfcalib.files.loading import is_psf_name
 from lfcalib.recipe.reading import bundled_recipes
 from lfcalib_ui.acquire_page import AcquirePage
 from lfcalib_ui.inspect_page import InspectPage
@@ -179,7 +179,3 @@ class MainWindow(QMainWindow):
         shares = [task.share_done for task in tasks if task.share_done is not None]
         self._progress.setVisible(bool(shares))
         self._progress.setValue(round(100 * max(shares, default=0)))
-
-
-def is_psf_name(path: Path) -> bool:
-    return path.suffix.lower() in PSF_SUFFIXES

@@ -49,7 +49,7 @@ class PsfBrowser(QWidget):
         self.line.hide()
         self.Ht.box.addItem(self.line)
         for panel in (self.H, self.Ht):
-            panel.clicked.connect(self._lay_line)
+            panel.clicked.connect(lambda at_row, _: self._lay_line(at_row))
         caption = narrow(label("Line profile. Click a picture to choose a row, or drag the line's ends.", "faint"))
         pictures = holding(row(self.H, self.Ht))
         lower = holding(column(row((caption, 1), self.seams, self.log), self.plot))
@@ -107,7 +107,7 @@ class PsfBrowser(QWidget):
             self.plot.setLogMode(y=self.log.isChecked())
             self._show_profiles()
 
-    def _lay_line(self, at_row: int, at_column: int = 0) -> None:
+    def _lay_line(self, at_row: int) -> None:
         if self.psf is not None:
             for handle, end in zip(self.line.getHandles(), (0, self.psf.H.shape[1] - 1), strict=True):
                 self.line.movePoint(handle, (end, at_row))

@@ -6,10 +6,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from lfcalib import ConnectionLost, PassingFault, StageInfo
-from lfcalib.devices.protocols import Position
+from lfcalib.devices.protocols import Position, triple
 from lfcalib.recipe.schema import Positive
 from lfcalib_drivers.stages.link import line_length
-from lfcalib_drivers.stages.serial_stage import HOME_ADVICE, SerialStage, triple
+from lfcalib_drivers.stages.serial_stage import HOME_ADVICE, SerialStage
 
 _RESET, _HOLD, _STATUS = b"\x18", b"!", b"?"
 _IDLE_DELAY, _IN_INCHES, _HOMING, _STEPS_PER_MM, _TRAVEL = 1, 13, 22, 100, 130

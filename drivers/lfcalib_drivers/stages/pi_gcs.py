@@ -7,9 +7,9 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from lfcalib import PassingFault, StageInfo
-from lfcalib.devices.protocols import Position
+from lfcalib.devices.protocols import Position, triple
 from lfcalib.recipe.schema import NotNegative
-from lfcalib_drivers.stages.serial_stage import AXES, HOME_ADVICE, SerialStage, triple
+from lfcalib_drivers.stages.serial_stage import AXES, HOME_ADVICE, SerialStage
 
 # A name goes into commands, so it must never be able to end one and start another.
 _AxisName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_]{1,16}$", coerce_numbers_to_str=True)]

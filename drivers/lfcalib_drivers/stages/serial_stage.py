@@ -160,8 +160,3 @@ class SerialStage(ABC):
 
     def _fault(self, text: str) -> DeviceError:
         return DeviceError(f"{self._name}: {text}")
-
-
-def triple(values: list[float]) -> Position:
-    x, y, z = values
-    return x, y, z

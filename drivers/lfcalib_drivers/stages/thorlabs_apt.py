@@ -9,10 +9,10 @@ from typing import Annotated
 from pydantic import Field
 
 from lfcalib import DeviceError, StageInfo
-from lfcalib.devices.protocols import UNLIMITED, Position
+from lfcalib.devices.protocols import UNLIMITED, Position, triple
 from lfcalib.recipe.schema import Span
 from lfcalib_drivers.stages.link import Link
-from lfcalib_drivers.stages.serial_stage import AXES, HOME_ADVICE, PerAxis, SerialStage, triple
+from lfcalib_drivers.stages.serial_stage import AXES, HOME_ADVICE, PerAxis, SerialStage
 
 _HOST, _CUBE, _RACK, _BAY_ZERO, _HAS_PAYLOAD, _CHANNEL = 0x01, 0x50, 0x11, 0x20, 0x80, 1
 _ASK_INFO, _INFO, _STOP_UPDATES, _NO_FLASH, _ERROR, _RICH_ERROR = 0x0005, 0x0006, 0x0012, 0x0018, 0x0080, 0x0081

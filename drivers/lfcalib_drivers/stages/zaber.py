@@ -8,9 +8,9 @@ from typing import Annotated, NamedTuple
 from pydantic import Field
 
 from lfcalib import PassingFault, StageInfo
-from lfcalib.devices.protocols import Position
+from lfcalib.devices.protocols import Position, triple
 from lfcalib_drivers.stages.link import line_length
-from lfcalib_drivers.stages.serial_stage import AXES, HOME_ADVICE, PerAxis, SerialStage, triple
+from lfcalib_drivers.stages.serial_stage import AXES, HOME_ADVICE, PerAxis, SerialStage
 
 _Address = tuple[Annotated[int, Field(ge=1, le=99)], Annotated[int, Field(ge=1, le=9)]]
 _REPLY = re.compile(r"@(?P<body>(\d+) +(\d+) +(\d+) +(OK|RJ) +(IDLE|BUSY) +(\S\S) +([^:]*))(?::(?P<sum>[0-9A-F]{2}))?")
