@@ -47,7 +47,7 @@ class Closure:
 
 
 def closure_test(matcher: Matcher) -> Closure:
-    """Refine the matcher's steps, which must be right to a few voxels per cell, in at most 21 frames."""
+    """Refine the matcher's steps, which must be right to a few voxels per cell, in at most 26 frames."""
     observer, first_frame = matcher.observer, matcher.observer.frames
     cell, step_mm = observer.rectification.cell, matcher.geometry.step_mm.copy()
     reference = matcher.take(measure_noise=False)
