@@ -7,15 +7,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lfcalib.acquisition.control import Control
     from lfcalib.acquisition.engine import calibrate, resume
     from lfcalib.acquisition.events import DepthFinished, Notice, VoxelRecorded
+    from lfcalib.acquisition.rig.pause_and_stop import Control
     from lfcalib.arrays.backprojection import backprojection_array
     from lfcalib.arrays.deconvolution import richardson_lucy
     from lfcalib.arrays.projection import Projector
-    from lfcalib.devices.protocols import Camera, CameraInfo, Region, Stage, StageInfo
+    from lfcalib.devices.protocols import Camera, CameraInfo, Stage, StageInfo
     from lfcalib.errors import ConnectionLost, DeviceError, InputError, Interrupted, LfcalibError, PassingFault
     from lfcalib.files.loading import load
+    from lfcalib.geometry.region import Region
     from lfcalib.quality.verdict import check
 
 __version__ = "0.1.0"
@@ -47,13 +48,14 @@ __all__ = [
 
 # Imported on first use, so that `lfcalib --help` does not wait for numba and scipy.
 _HOMES = {
-    "acquisition.control": ["Control"],
+    "acquisition.rig.pause_and_stop": ["Control"],
     "acquisition.engine": ["calibrate", "resume"],
     "acquisition.events": ["DepthFinished", "Notice", "VoxelRecorded"],
     "arrays.backprojection": ["backprojection_array"],
     "arrays.deconvolution": ["richardson_lucy"],
     "arrays.projection": ["Projector"],
-    "devices.protocols": ["Camera", "CameraInfo", "Region", "Stage", "StageInfo"],
+    "devices.protocols": ["Camera", "CameraInfo", "Stage", "StageInfo"],
+    "geometry.region": ["Region"],
     "errors": ["ConnectionLost", "DeviceError", "InputError", "Interrupted", "LfcalibError", "PassingFault"],
     "files.loading": ["load"],
     "quality.verdict": ["check"],

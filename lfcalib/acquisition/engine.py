@@ -4,10 +4,10 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from lfcalib.acquisition.control import Control
+from lfcalib.acquisition.alignment.white_and_dark import Ask
 from lfcalib.acquisition.events import Listener
-from lfcalib.acquisition.imaging import Ask
 from lfcalib.acquisition.resuming import Changes, resume_in
+from lfcalib.acquisition.rig.pause_and_stop import Control
 from lfcalib.acquisition.session import Session
 from lfcalib.devices.protocols import Camera, Stage
 from lfcalib.errors import InputError, QualityError

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from lfcalib.arrays.backprojection import slice_sources
-from lfcalib.devices.protocols import Region
 from lfcalib.files.psf import MISSING
 from lfcalib.geometry.lens_grid import LensGrid
 from lfcalib.geometry.rectification import Rectification
+from lfcalib.geometry.region import Region
 from lfcalib.quality.verdict import DepthVerdict
 
 

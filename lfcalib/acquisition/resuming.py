@@ -1,16 +1,17 @@
 """Picking a run up again from its file alone."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from lfcalib.acquisition.depth_loop import AGAIN, AGAIN_WITH_MEASURED_STEP, stored_verdict
+from lfcalib.acquisition.depth_loop import stored_verdict
 from lfcalib.acquisition.events import DepthFinished
-from lfcalib.acquisition.rig import Rig
+from lfcalib.acquisition.rig.move_and_expose import Rig
+from lfcalib.acquisition.scan.scan_depth import AGAIN, AGAIN_WITH_MEASURED_STEP
 from lfcalib.acquisition.session import Session
 from lfcalib.devices.protocols import Camera, Stage
 from lfcalib.devices.registry import KINDS, code_named_by
@@ -92,7 +93,7 @@ def resume_in(
                 return session.set_up_and_scan(rig, header, path, lambda file: _request(file, changes))
             with session.writing_to(path) as file:
                 _request(file, changes)
-                return session.scan(session.observer(rig, imaging), file, is_resumed=True)
+                return session.scan(session.reader(rig, imaging), file, is_resumed=True)
 
 
 def _rename_ports(stage: dict[str, Any], ports: tuple[str, ...]) -> None:
@@ -132,7 +133,7 @@ def _request(file: CalibrationFile, changes: Changes) -> None:
         file.flag("depths/redo", z, values=AGAIN_WITH_MEASURED_STEP if changes.measure_steps else AGAIN)
     for z in range(file.depths) if changes.all_voxels else ():
         if not np.all(file.read("state", z) == 1):
-            file.slot(z).note(every_voxel=True, interpolation=None)
+            file.slot(z).note(replace(file.slot(z).findings, every_voxel=True, interpolation=None))
             file.flag("depths/finished", z, values=0)
 
 

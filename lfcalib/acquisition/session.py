@@ -4,13 +4,20 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from lfcalib.acquisition.control import Control
+from lfcalib.acquisition.alignment.align_depths import align_depths
+from lfcalib.acquisition.alignment.white_and_dark import (
+    Ask,
+    arrange,
+    dark_from_image,
+    require_operator,
+    take_dark,
+    take_white,
+)
+from lfcalib.acquisition.alignment.window_reader import WindowReader
 from lfcalib.acquisition.depth_loop import DepthLoop
 from lfcalib.acquisition.events import Activity, GridKnown, Listener, Notice, guarded
-from lfcalib.acquisition.imaging import Ask, arrange, dark_from_image, require_operator, take_dark, take_white
-from lfcalib.acquisition.observer import Observer
-from lfcalib.acquisition.rig import Rig
-from lfcalib.acquisition.survey import survey
+from lfcalib.acquisition.rig.move_and_expose import Rig
+from lfcalib.acquisition.rig.pause_and_stop import Control
 from lfcalib.devices.protocols import Camera, Stage
 from lfcalib.devices.registry import build_devices
 from lfcalib.errors import DiskError, LfcalibError
@@ -109,29 +116,29 @@ class Session:
         assert rectification is not None
         return Imaging(sensor_px, grid, rectification, dark)
 
-    def observer(self, rig: Rig, imaging: Imaging) -> Observer:
+    def reader(self, rig: Rig, imaging: Imaging) -> WindowReader:
         """From here on the stage moves."""
         self.announce(GridKnown(imaging.grid, imaging.rectification))
         if rig.recipe.motion.home:
             self.announce(Activity("Homing the stage"))
             rig.home()
-        return Observer(rig, imaging, self.announce)
+        return WindowReader(rig, imaging, self.announce)
 
     def set_up_and_scan(
         self, rig: Rig, header: Header, path: Path, amend: Callable[[CalibrationFile], None] = lambda file: None
     ) -> Verdict:
-        observer = self.observer(rig, header.imaging)
-        window, setups = survey(observer, self.notice)
+        reader = self.reader(rig, header.imaging)
+        window, alignments = align_depths(reader, self.notice)
         self.announce(Activity(f"Laying out {path.name}"))
-        create_calibration(path, header, window, [setup.datasets() for setup in setups], self._unwritten)
+        create_calibration(path, header, window, [alignment.datasets() for alignment in alignments], self._unwritten)
         self._unwritten = []
         with self.writing_to(path) as file:
             amend(file)
-            return self.scan(observer, file, is_resumed=False)
+            return self.scan(reader, file, is_resumed=False)
 
-    def scan(self, observer: Observer, file: CalibrationFile, is_resumed: bool) -> Verdict:
-        observer.reference_exposure_s = float(file.attributes["reference_exposure_s"])
-        self.log(f"{'Resumed' if is_resumed else 'Started'} with {observer.rig.stage_info.identity}.")
-        verdict = DepthLoop(observer, file, is_resumed).run()
+    def scan(self, reader: WindowReader, file: CalibrationFile, is_resumed: bool) -> Verdict:
+        reader.reference_exposure_s = float(file.attributes["reference_exposure_s"])
+        self.log(f"{'Resumed' if is_resumed else 'Started'} with {reader.rig.stage_info.identity}.")
+        verdict = DepthLoop(reader, file, is_resumed).run()
         self.log(verdict.summary)
         return verdict

@@ -5,24 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from lfcalib.arrays.projection import Projector, require_image
+from lfcalib.arrays.projection import DepthProjectors, require_image
 
 # Shares of the largest value below which a divisor counts as zero.
 _DARK_PIXEL = 1e-12
 _UNSEEN_VOXEL = 1e-6
-
-
-class _LightProjector(Projector):
-    """Noise leaves negative entries in a measured H, and a multiplicative update cannot take them."""
-
-    # A transform spreads its rounding into dark pixels, and those are divided by.
-    _SPECTRA_DTYPE = np.dtype(np.float64)
-
-    def _read_depth(self, z: int) -> np.ndarray:
-        depth = super()._read_depth(z)
-        if not np.isfinite([depth.min(), depth.max()]).all():
-            raise ValueError(f"H holds NaN or infinity at depth {z}.")
-        return np.maximum(depth, 0)
 
 
 class Deconvolution:
@@ -43,10 +30,11 @@ class Deconvolution:
         require_image(image)
         if not np.isfinite(image).all():
             raise ValueError("The image holds NaN or infinity.")
-        self._projector = _LightProjector(H)
-        self._depths = range(self._projector._depths)
+        # Noise leaves negative entries in a measured H, and a multiplicative update cannot take them.
+        self._projectors = DepthProjectors(H, as_light=True)
+        self._depths = range(len(self._projectors))
         self._seen = np.ones(image.shape, bool) if seen is None else seen
-        self._image = np.maximum(image, 0).astype(self._projector._dtype) * self._seen
+        self._image = np.maximum(image, 0).astype(self._projectors.dtype) * self._seen
         self._tick = tick
         self.volume, self._weights = planes(len(self._depths)), planes(len(self._depths))
         self._weigh()
@@ -54,24 +42,24 @@ class Deconvolution:
             self.volume[z] = np.ones_like(self._image)
 
     def replace_psf(self, H: Any) -> None:
-        self._projector.H = H
-        if self._projector._depths != len(self._depths):
+        self._projectors = DepthProjectors(H, as_light=True)
+        if len(self._projectors) != len(self._depths):
             raise ValueError(f"The new H must keep the {len(self._depths)} depths of the old one.")
         self._weigh()
 
     def iterate(self) -> None:
         predicted = np.zeros_like(self._image)
         for z in self._depths:
-            predicted += self._projector._at_depth(z).forward(self.volume[z])
+            predicted += self._projectors[z].forward(self.volume[z])
             self._tick()
         ratio = _divide(self._image, predicted, _DARK_PIXEL)
         for z in self._depths:
-            self.volume[z] = self.volume[z] * (self._projector._at_depth(z).backward(ratio) * self._weights[z])
+            self.volume[z] = self.volume[z] * (self._projectors[z].backward(ratio) * self._weights[z])
             self._tick()
 
     def _weigh(self) -> None:
         for z in self._depths:
-            self._weights[z] = _divide(1.0, self._projector._at_depth(z).backward(self._seen), _UNSEEN_VOXEL)
+            self._weights[z] = _divide(1.0, self._projectors[z].backward(self._seen), _UNSEEN_VOXEL)
             self._tick()
 
 

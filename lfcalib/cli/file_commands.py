@@ -132,8 +132,8 @@ def reconstruct(
 ) -> None:
     """Deconvolve a raw image into a volume."""
     from lfcalib.cli import terminal
-    from lfcalib.devices.protocols import Region
     from lfcalib.files.loading import load
+    from lfcalib.geometry.region import Region
     from lfcalib.reconstruction.volume import Job
     from lfcalib.reconstruction.volume import reconstruct as deconvolve
 

@@ -11,7 +11,7 @@ import typer
 from rich.progress import Progress
 
 from lfcalib.acquisition import events
-from lfcalib.acquisition.control import Control
+from lfcalib.acquisition.rig.pause_and_stop import Control
 from lfcalib.acquisition.session import Session
 from lfcalib.cli import terminal
 from lfcalib.errors import DeviceError, DiskError, InputError, Interrupted

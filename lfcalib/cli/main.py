@@ -1,15 +1,12 @@
 """The `lfcalib` command. Each command imports what it needs when it runs, so that `--help` answers at once."""
 
-import io
-import sys
-import warnings
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from lfcalib import __version__
 from lfcalib.cli import file_commands, rig_commands
-from lfcalib.errors import Interrupted, LfcalibError
+from lfcalib.exit_status import run_app
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
 for command in (
@@ -37,26 +34,6 @@ def _options(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
     """Measure, check and use the point spread function of a plenoptic camera."""
-
-
-def run_app(command_line: typer.Typer) -> None:
-    """Turn every expected failure into one message and its exit status."""
-    for stream in (sys.stdout, sys.stderr):
-        # A Windows pipe's code page has no H′.
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")
-    warnings.showwarning = _show_warning
-    try:
-        command_line()
-    except (LfcalibError, MemoryError, OSError) as error:
-        text = f"There is not enough memory. {error}" if isinstance(error, MemoryError) else str(error)
-        label = "" if isinstance(error, Interrupted) else "Error: "
-        print(label + "\n".join([text, *getattr(error, "__notes__", [])]), file=sys.stderr)
-        sys.exit(getattr(error, "exit_status", 3))
-
-
-def _show_warning(message: Any, *details: Any, **more: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
 
 
 def main() -> None:

@@ -97,7 +97,7 @@ def devices(
     ] = None,
 ) -> None:
     """List drivers, serial ports and cameras, or try a recipe's rig."""
-    from lfcalib.acquisition.trial import TEST_MOVE_MM, try_rig
+    from lfcalib.acquisition.try_devices import TEST_MOVE_MM, try_rig
     from lfcalib.cli import terminal
     from lfcalib.devices.registry import inventory
     from lfcalib.recipe.reading import load_recipe

@@ -11,39 +11,20 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from threading import Event
-from typing import NamedTuple, Protocol, Self, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
+
+from lfcalib.geometry.region import Region
 
 Position = tuple[float, float, float]
 Limits = tuple[tuple[float, float], ...]
 UNLIMITED: Limits = ((-math.inf, math.inf),) * 3
 
 
-class Region(NamedTuple):
-    """A rectangle of sensor pixels."""
-
-    top: int
-    left: int
-    height: int
-    width: int
-
-    @property
-    def slices(self) -> tuple[slice, slice]:
-        return slice(self.top, self.top + self.height), slice(self.left, self.left + self.width)
-
-    def contains(self, other: Self) -> bool:
-        return all(a.start <= b.start and b.stop <= a.stop for a, b in zip(self.slices, other.slices, strict=True))
-
-
 def triple(values: Iterable[float]) -> Position:
     x, y, z = map(float, values)
     return x, y, z
-
-
-def slices_within(part: Region, whole: Region) -> tuple[slice, slice]:
-    """Where `part` lies in a frame that covers `whole`."""
-    return Region(part.top - whole.top, part.left - whole.left, *part[2:]).slices
 
 
 @dataclass(frozen=True)

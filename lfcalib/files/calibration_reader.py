@@ -1,6 +1,5 @@
 """Reading the calibration file. docs/file-format.md describes it."""
 
-import json
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +11,7 @@ from lfcalib import limits
 from lfcalib.arrays.backprojection import DISK_ORDER
 from lfcalib.errors import InputError
 from lfcalib.files.access import reading
+from lfcalib.files.findings import Findings
 from lfcalib.files.lazy import BackprojectionArray, RecordedArray, hdf5_array, open_hdf5
 from lfcalib.files.psf import MISSING, Psf, require_psf_array
 from lfcalib.geometry.dark import DarkFrame
@@ -60,7 +60,7 @@ def read_calibration(path: Path) -> Psf:
             z_mm=_small(file, "depths/z_mm", nz),
             ca_index=_small(file, "CAindex", nz),
             step_mm=_small(file, "depths/step_mm", nz),
-            findings=[] if findings is None else [parse_findings(text) for text in findings],
+            findings=[] if findings is None else [Findings.decode(text) for text in findings],
             facts=facts,
             tolerance_voxels=recipe.get("checks", {}).get("tolerance_voxels"),
             has_work_left="spare" in file and (not ready.all() or (redo is not None and bool(redo.any()))),
@@ -99,14 +99,6 @@ def read_imaging(path: Path) -> Imaging | None:
 def recipe_text(file: h5py.File) -> str:
     text = _small(file, "recipe")
     return "" if text is None else text.decode()
-
-
-def parse_findings(text: bytes) -> dict[str, Any]:
-    try:
-        return dict(json.loads(text))
-    except ValueError:
-        # Empty before a depth begins; a power cut may also tear it, and the windows matter more.
-        return {}
 
 
 def _require_ours(path: Path, file: h5py.File) -> None:

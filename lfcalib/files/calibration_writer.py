@@ -4,7 +4,6 @@ HDF5 promises nothing while its metadata changes. So the library only ever reads
 numbers lie, and they are written there with plain file calls. Data is synced before the flag that vouches for it.
 """
 
-import json
 import math
 import os
 import threading
@@ -22,7 +21,7 @@ import numpy as np
 from lfcalib.errors import InputError
 from lfcalib.files.access import reading, writing
 from lfcalib.files.calibration_layout import FINDINGS_BYTES, LOG_LINE_BYTES, NO_DEPTH, slot_datasets
-from lfcalib.files.calibration_reader import parse_findings
+from lfcalib.files.findings import Findings
 from lfcalib.files.lazy import open_hdf5, raw_offset
 
 
@@ -156,14 +155,15 @@ class Slot:
     def mark(self, state: np.ndarray) -> None:
         self.file.flag(f"{self.prefix}state", self.index, values=state)
 
-    def findings(self) -> dict[str, Any]:
-        return parse_findings(self.read("depths/findings"))
+    @property
+    def findings(self) -> Findings:
+        return Findings.decode(self.read("depths/findings"))
 
-    def note(self, **findings: Any) -> None:
-        self.write("depths/findings", values=encode_findings(self.findings() | findings))
+    def note(self, findings: Findings) -> None:
+        self.write("depths/findings", values=encode_findings(findings))
 
 
-def encode_findings(findings: dict[str, Any]) -> bytes:
-    text = json.dumps(findings).encode()
+def encode_findings(findings: Findings) -> bytes:
+    text = findings.encode()
     assert len(text) <= FINDINGS_BYTES
     return text

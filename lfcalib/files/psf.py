@@ -8,6 +8,7 @@ import numpy as np
 
 from lfcalib import limits
 from lfcalib.errors import InputError
+from lfcalib.files.findings import Findings
 from lfcalib.files.lazy import BackprojectionArray, LazyArray
 
 MISSING, MEASURED, INTERPOLATED = 0, 1, 2
@@ -24,7 +25,7 @@ class Psf:
     z_mm: np.ndarray | None = None
     ca_index: np.ndarray | None = None
     step_mm: np.ndarray | None = None
-    findings: list[dict[str, Any]] = field(default_factory=list)  # what the run measured, per depth
+    findings: list[Findings] = field(default_factory=list)  # what the run measured, per depth
     facts: dict[str, str] = field(default_factory=dict)  # for people: name, devices, date
     tolerance_voxels: float | None = None
     has_work_left: bool = False

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from lfcalib import limits
-from lfcalib.devices.protocols import UNLIMITED, Limits, Position, Region
+from lfcalib.devices.protocols import UNLIMITED, Limits, Position
 from lfcalib.devices.registry import build_devices
+from lfcalib.devices.travel import allowed_travel, require_within
 from lfcalib.errors import InputError
 from lfcalib.files.access import require_space
 from lfcalib.files.calibration_layout import file_bytes
@@ -17,6 +17,7 @@ from lfcalib.geometry.grid_fit import fit_lens_grid
 from lfcalib.geometry.lens_grid import LensGrid
 from lfcalib.geometry.raytrix import read_raytrix_grid
 from lfcalib.geometry.rectification import Rectification
+from lfcalib.geometry.region import Region
 from lfcalib.geometry.steps import DepthGeometry
 from lfcalib.plan.estimate import Estimate, estimate
 from lfcalib.recipe.reading import LoadedRecipe
@@ -52,18 +53,6 @@ def rectification_for(recipe: Recipe, grid: LensGrid | None, sensor_px: tuple[in
         return None if grid is None else Rectification.from_grid(grid, cell.lens_types)
     origin = cell.origin_px or (np.array(sensor_px or (0, 0)) // 2 if grid is None else grid.origin_px)
     return Rectification.by_hand(cell.size_px, origin, cell.lens_types)
-
-
-def allowed_travel(recipe: Recipe, stage_limits_mm: Limits) -> Limits:
-    pairs = zip(stage_limits_mm, recipe.motion.limits_mm or UNLIMITED, strict=True)
-    return tuple((max(own[0], given[0]), min(own[1], given[1])) for own, given in pairs)
-
-
-def require_within(positions_mm: Any, travel: Limits, what: str) -> None:
-    for axis, values, (low, high) in zip("xyz", np.reshape(positions_mm, (-1, 3)).T, travel, strict=True):
-        for value in values[(values < low) | (values > high)]:
-            limit = low if value < low else high
-            raise InputError(f"{axis} = {value:.6g} mm is past the stage's limit of {limit:.6g} mm ({what}).")
 
 
 def require_path_within(geometry: DepthGeometry, cell: tuple[int, int], travel: Limits, backlash_mm: float) -> None:

@@ -3,11 +3,12 @@
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from lfcalib.errors import InputError
+from lfcalib.files.findings import Findings, StoredVerdict
 from lfcalib.files.loading import load
 from lfcalib.files.psf import INTERPOLATED, MEASURED, MISSING, Psf
 from lfcalib.geometry.steps import step_advice
@@ -26,8 +27,19 @@ class DepthVerdict:
     step_error_percent: list[float | None] = field(default_factory=lambda: [None, None])
     problems: list[str] = field(default_factory=list)
     numbers: dict[str, str] = field(default_factory=dict)  # for people, by label
-    findings: dict[str, Any] = field(default_factory=dict)
+    findings: Findings = field(default_factory=Findings)
     aperture: np.ndarray | None = field(default=None, repr=False, compare=False)
+
+    @classmethod
+    def recalled(cls, index: int, z_mm: float | None, findings: Findings) -> Self:
+        """As its run stored it."""
+        lost = StoredVerdict([None, None], ["the stored verdict is unreadable; run `lfcalib check`"], {})
+        stored = findings.verdict or lost
+        return cls(index, z_mm, stored.step_error_percent, stored.problems, stored.numbers, findings)
+
+    @property
+    def to_store(self) -> StoredVerdict:
+        return StoredVerdict(self.step_error_percent, self.problems, self.numbers)
 
     @property
     def ok(self) -> bool:
@@ -42,8 +54,9 @@ class DepthVerdict:
         return step_error_text(self.step_error_percent)
 
     def to_json(self) -> dict[str, Any]:
+        found = self.findings.to_json()
         run: dict[str, Any] = {
-            key: self.findings[key] for key in ("closure", "field", "drift", "interpolation") if key in self.findings
+            key: found[key] for key in ("closure", "field", "drift", "interpolation") if key in found
         }
         return {
             "ok": self.ok,
@@ -94,7 +107,9 @@ def judge_psf(
     for z in range(psf.H.shape[4]):
         depth = judge_depth(
             DepthVerdict(
-                z, None if psf.z_mm is None else float(psf.z_mm[z]), findings=psf.findings[z] if psf.findings else {}
+                z,
+                None if psf.z_mm is None else float(psf.z_mm[z]),
+                findings=psf.findings[z] if psf.findings else Findings(),
             ),
             np.ascontiguousarray(psf.depth(z).transpose(2, 3, 0, 1)) if psf.state[z].any() else np.empty(0),
             psf.state[z],
@@ -109,8 +124,11 @@ def judge_psf(
 def stored_verdicts(psf: Psf) -> Iterator[tuple[DepthVerdict, bool]]:
     """Without reading H: each depth's verdict, and whether its run has filled it in."""
     for z in range(psf.H.shape[4]):
-        stored = psf.findings[z].get("verdict", {}) if psf.findings and psf.state[z].all() else {}
-        yield DepthVerdict(z, None if psf.z_mm is None else float(psf.z_mm[z]), **stored), bool(stored)
+        findings = psf.findings[z] if psf.findings and psf.state[z].all() else Findings()
+        yield (
+            DepthVerdict.recalled(z, None if psf.z_mm is None else float(psf.z_mm[z]), findings),
+            bool(findings.verdict),
+        )
 
 
 def judge_depth(
@@ -154,7 +172,7 @@ def _judge_spacing(
             wrong.append(f"the {name} step is {how} ({abs(seam.excess_voxels):.2f} voxels across the cell)")
     if wrong:
         scaled = f"the steps times {factors[0]:.4f} along x and {factors[1]:.4f} along y"
-        advice = verdict.findings.get("closure", {}).get("advice") or (
+        advice = (verdict.findings.closure and verdict.findings.closure.advice) or (
             scaled if step_mm is None else step_advice(step_mm * factors)
         )
         verdict.problems.append(f"wrong spacing: {' and '.join(wrong)}; use {advice}")
@@ -173,26 +191,25 @@ def _judge_signal(verdict: DepthVerdict, signal: Signal) -> None:
 def _add_findings(verdict: DepthVerdict, tolerance: float) -> None:
     """What the run saw and H cannot show. A problem that H shows as well is named once."""
     findings, numbers = verdict.findings, verdict.numbers
-    problems = list(findings.get("problems", []))
-    if closure := findings.get("closure"):
-        numbers["Closure test"] = f"{step_error_text(closure['step_error_percent'])} ({closure['frames']} frames)"
-        if closure["worst_voxels"] > tolerance:
-            problems.append(closure["problem"])
-    if far := findings.get("field"):
+    problems = list(findings.problems or ())
+    if closure := findings.closure:
+        numbers["Closure test"] = f"{step_error_text(closure.step_error_percent)} ({closure.frames} frames)"
+        if closure.worst_voxels > tolerance:
+            problems.append(closure.problem)
+    if far := findings.field:
         numbers["Field check"] = (
-            f"{far['error_percent']:.1f} % off at {far['distance_px']:.0f} px from the cell (noise alone: "
-            f"{far['noise_percent']:.1f} %); the pattern repeats within {far['shift_voxels']:.2f} voxels of its place"
+            f"{far.error_percent:.1f} % off at {far.distance_px:.0f} px from the cell (noise alone: "
+            f"{far.noise_percent:.1f} %); the pattern repeats within {far.shift_voxels:.2f} voxels of its place"
         )
-    if drift := findings.get("drift"):
+    if drift := findings.drift:
         numbers["Drift"] = (
-            f"up to {drift['position_voxels']:.2f} voxels and {drift['brightness_percent']:.1f} % in brightness, "
-            f"{'corrected' if drift['corrected'] else 'not corrected'}"
+            f"up to {drift.position_voxels:.2f} voxels and {drift.brightness_percent:.1f} % in brightness, "
+            f"{'corrected' if drift.corrected else 'not corrected'}"
         )
-    if coarse := findings.get("interpolation"):
+    if coarse := findings.interpolation:
         numbers["Interpolation"] = (
-            f"every {coarse['stride']} voxels; {coarse['error_percent']:.1f} % error on {coarse['held_out']} held-out "
-            "frames"
-            if coarse["stride"] > 1
+            f"every {coarse.stride} voxels; {coarse.error_percent:.1f} % error on {coarse.held_out} held-out frames"
+            if coarse.stride > 1
             else "none: no coarser lattice met the accepted error"
         )
     named = {problem.split(":")[0] for problem in verdict.problems}

@@ -15,11 +15,11 @@ from matplotlib.figure import Figure
 
 from lfcalib.arrays.deconvolution import Deconvolution
 from lfcalib.arrays.thumbnail import block_maximum
-from lfcalib.devices.protocols import Region
 from lfcalib.errors import InputError
 from lfcalib.files.access import require_space, require_writable, whole_or_nothing, writing
 from lfcalib.files.lazy import ComputedArray
 from lfcalib.files.psf import Psf
+from lfcalib.geometry.region import Region
 from lfcalib.quality.verdict import depth_title
 from lfcalib.reconstruction.planes import PlanesOnDisk
 from lfcalib.reconstruction.scene import Scene, prepare_scene

@@ -75,7 +75,7 @@ def test_a_window_many_cells_wide_keeps_dark_pixels_dark_and_deconvolves_alike(m
     volume[40, 50, 0] = volume[99, 120, 1] = 1e4
     monkeypatch.setattr(cell_spectra, "_BAND_BYTES", 1)
     projector = Projector(H)
-    assert isinstance(projector._at_depth(0), cell_spectra.CellSpectra)
+    assert isinstance(projection.DepthProjectors(projector.H)[0], cell_spectra.CellSpectra)
     image, found = projector.forward(volume), richardson_lucy(H, by_equation_1(H, volume))
     assert image.min() >= 0
     monkeypatch.setattr(projection, "_SPECTRA_HANDICAP", np.inf)

@@ -13,13 +13,13 @@ from PyQt5.QtWidgets import QApplication, QMainWindow, QMenu, QProgressBar, QSpl
 
 from lfcalib.files.loading import is_psf_name
 from lfcalib.recipe.reading import bundled_recipes
-from lfcalib_ui.acquire_page import AcquirePage
-from lfcalib_ui.inspect_page import InspectPage
-from lfcalib_ui.plan_page import PlanPage
-from lfcalib_ui.setup_page import SetupPage
-from lfcalib_ui.theme import apply_theme
-from lfcalib_ui.widgets import button, column, holding, label, narrow, row
-from lfcalib_ui.workspace import Workspace
+from lfcalib_ui.pages.acquire import AcquirePage
+from lfcalib_ui.pages.inspect import InspectPage
+from lfcalib_ui.pages.plan import PlanPage
+from lfcalib_ui.pages.set_up import SetupPage
+from lfcalib_ui.state.workspace import Workspace
+from lfcalib_ui.widgets.building import button, column, holding, label, narrow, row
+from lfcalib_ui.widgets.theme import apply_theme
 
 _REFRESH_MS = 80
 _FIRST_SIZE_PX = 1500, 900
@@ -101,7 +101,7 @@ class MainWindow(QMainWindow):
             settings.setValue(f"splitters/{divider.objectName()}", divider.saveState())
         settings.sync()
         rig, *others = self._lanes
-        rig.end(self.workspace.bench.disconnect)
+        rig.end(self.workspace.manual_rig.disconnect)
         for lane in others:
             lane.end()
         sys.excepthook, warnings.showwarning = self._hooks

@@ -1,0 +1,1 @@
+"""All that is measured before the first voxel."""

@@ -1,0 +1,204 @@
+"""Setting up every depth before the first voxel, so that whatever is wrong shows while the user is still there."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lfcalib import limits
+from lfcalib.acquisition.alignment.closure_test import Closure, closure_test
+from lfcalib.acquisition.alignment.depth_alignment import DepthAlignment
+from lfcalib.acquisition.alignment.first_steps import PatternLost, first_geometry
+from lfcalib.acquisition.alignment.reference_pattern import Matcher
+from lfcalib.acquisition.alignment.source_search import SourceNotSeen, SourceSearch
+from lfcalib.acquisition.alignment.window_reader import WindowReader
+from lfcalib.acquisition.events import Activity, StepsChecked
+from lfcalib.errors import QualityError
+from lfcalib.files.findings import ClosureFinding, Findings
+from lfcalib.geometry.steps import DepthGeometry
+from lfcalib.plan.preflight import fixed_geometry, require_path_within, require_resolvable, scan_region
+from lfcalib.quality.verdict import depth_title
+from lfcalib.recipe.schema import at_depth
+
+# Within three tries of what any source needs.
+_FIRST_EXPOSURE_S = 0.01
+# A centroid that wobbles more than this is snapping to lenslets, as in the focal plane, and gives no origin.
+_LARGEST_WOBBLE_PITCHES = 0.1
+# So that one very steady depth cannot take all the weight in the line through the depths.
+_LEAST_WOBBLE_PITCHES = 0.01
+# Two windows of noise alone differ by more than this, in relative L2.
+_MISMATCH_OF_NO_PATTERN = 0.9
+# Room in the window for the voxels between the survey's samples, and for the blur of resampling.
+_MARGIN_PITCHES, _MARGIN_PX = 0.1, 1.5
+
+
+@dataclass(frozen=True)
+class MeasuredDepth:
+    geometry: DepthGeometry
+    measured_step_mm: np.ndarray
+    exposure_s: float
+    window_px: int
+    findings: Findings
+    is_step_sure: bool = False
+    wobble_pitches: float = 0.0
+
+
+def align_depths(reader: WindowReader, notice: Callable[[str], None]) -> tuple[tuple[int, int], list[DepthAlignment]]:
+    """The window and each depth's set-up."""
+    rig, recipe = reader.rig, reader.rig.recipe
+    depths = measure_depths(reader, notice)
+    side = max(depth.window_px for depth in depths)
+    window = recipe.window.size_px or (side, side)
+    limits.require_psf_size((*window, *reader.rectification.cell, len(depths)), "This calibration")
+    region = scan_region(reader.rectification, window, rig.camera_info.sensor_px)
+
+    # The references tie the depths to one brightness, so they are taken in quick succession.
+    reader.announce(Activity("Taking each depth's reference pattern"))
+    reader.reference_exposure_s = depths[0].exposure_s
+    alignments = []
+    for depth in depths:
+        true = replace(depth.geometry, step_mm=depth.measured_step_mm)
+        reference = Matcher(reader, true, window, depth.exposure_s, recipe.exposure.average, region).take()
+        if reference.noise > _MISMATCH_OF_NO_PATTERN or reference.pattern.max() <= 0:
+            raise SourceNotSeen(
+                f"At z = {true.z_mm:g} mm the window shows no pattern. Is the source on, and are depths.origin_mm and "
+                "exposure.time_s right?"
+            )
+        is_fixed = recipe.depths.matrices_mm is not None
+        alignments.append(
+            DepthAlignment(
+                depth.geometry, depth.measured_step_mm, is_fixed, depth.exposure_s, reference, depth.findings
+            )
+        )
+    return window, alignments
+
+
+def measure_depths(reader: WindowReader, notice: Callable[[str], None]) -> list[MeasuredDepth]:
+    rig, recipe = reader.rig, reader.rig.recipe
+    start_mm = np.array(recipe.depths.start_mm or rig.position_mm()[:2])
+    depths: dict[int, MeasuredDepth] = {}
+
+    def measure_in_turn(order: range) -> None:
+        before = None
+        for z in order:
+            reader.announce(Activity(f"{depth_title(z, recipe.depths.z_mm[z])}: measuring steps, origin and exposure"))
+            before = depths[z] = _measure_depth(reader, z, before, start_mm)
+            require_path_within(before.geometry, reader.rectification.cell, rig.travel, recipe.motion.backlash_mm)
+            if (warning := require_resolvable(before.geometry.step_mm, rig.stage_info.resolution_mm)) and z == 0:
+                notice(warning)
+
+    order = range(len(recipe.depths.z_mm))
+    try:
+        measure_in_turn(order)
+    except PatternLost:
+        # The first steps cannot be found in the focal plane, but they carry over to it from any other depth.
+        if depths or len(order) == 1:
+            raise
+        measure_in_turn(order[::-1])
+    return [_helped_by_others(reader, z, depths, notice) for z in order]
+
+
+def _helped_by_others(
+    reader: WindowReader, z: int, depths: dict[int, MeasuredDepth], notice: Callable[[str], None]
+) -> MeasuredDepth:
+    """In the focal plane the pattern jumps from lenslet to lenslet. But steps and origins are linear in z."""
+    rig, recipe, depth = reader.rig, reader.rig.recipe, depths[z]
+    geometry, is_step_fixed = depth.geometry, recipe.depths.matrices_mm is not None
+
+    def on_the_line(others: list[MeasuredDepth], values: list[np.ndarray]) -> np.ndarray | None:
+        places, weights = (
+            [d.geometry.z_mm - geometry.z_mm for d in others],
+            [1 / (d.wobble_pitches + _LEAST_WOBBLE_PITCHES) ** 2 for d in others],
+        )
+        return np.polyfit(places, values, 1, w=weights)[1] if len(others) > 1 else None
+
+    if not depth.is_step_sure and not (is_step_fixed and recipe.checks.closure == "off"):
+        sure = [other for other in depths.values() if other.is_step_sure]
+        step_mm = on_the_line(sure, [other.measured_step_mm.ravel() for other in sure])
+        source = "rests on the centroid alone" if step_mm is None else "follows from the other depths"
+        notice(
+            f"{depth_title(z, geometry.z_mm)}: the closure test cannot tell (too little light or room, or a pattern "
+            f"that jumps){'' if is_step_fixed else f', so the step {source}'}."
+        )
+        if step_mm is not None:
+            depth = replace(depth, measured_step_mm=step_mm.reshape(2, 2))
+            geometry = geometry if is_step_fixed else replace(geometry, step_mm=depth.measured_step_mm)
+    if depth.wobble_pitches > _LARGEST_WOBBLE_PITCHES and recipe.depths.origin_mm is None:
+        origin_mm = on_the_line([*depths.values()], [other.geometry.origin_mm for other in depths.values()])
+        geometry = geometry if origin_mm is None else replace(geometry, origin_mm=origin_mm)
+    geometry = geometry.approaching_along_lines()
+    require_path_within(geometry, reader.rectification.cell, rig.travel, recipe.motion.backlash_mm)
+    return replace(depth, geometry=geometry)
+
+
+def judge_closure(reader: WindowReader, z: int, closure: Closure, used_mm: np.ndarray) -> ClosureFinding:
+    """Announce the result, and stop the run if the recipe says so."""
+    recipe = reader.rig.recipe
+    findings = closure.judge(used_mm, reader.rectification.cell)
+    problem = findings.problem if findings.worst_voxels > recipe.checks.tolerance_voxels else None
+    reader.announce(
+        StepsChecked(z, closure.step_mm, closure.frames, findings.step_error_percent, problem, all(closure.is_tested))
+    )
+    if problem and recipe.checks.closure == "stop":
+        raise QualityError(
+            f"{depth_title(z, recipe.depths.z_mm[z])} failed the closure test: {problem}. Or leave the step out of the "
+            'recipe, to have it measured. checks.closure = "warn" scans anyway.'
+        )
+    return findings
+
+
+def _measure_depth(reader: WindowReader, z: int, before: MeasuredDepth | None, start_mm: np.ndarray) -> MeasuredDepth:
+    recipe = reader.rig.recipe
+    z_mm, fixed_s = recipe.depths.z_mm[z], at_depth(recipe.exposure.time_s, z)
+    fixed_origin, fixed_step = (
+        None if value is None else np.array(value)
+        for value in (at_depth(recipe.depths.origin_mm, z), at_depth(recipe.depths.matrices_mm, z))
+    )
+    given = fixed_geometry(recipe, z)
+    if given and fixed_s and recipe.window.size_px and recipe.checks.closure == "off":
+        return MeasuredDepth(given, given.step_mm, fixed_s, 0, Findings())
+
+    first_s = min(_FIRST_EXPOSURE_S, recipe.exposure.longest_s) if before is None else before.exposure_s
+    search = SourceSearch(reader, z_mm, fixed_s or first_s, fixed_s is not None)
+    approach = (1, 1) if before is None else before.geometry.approach
+    look_at = fixed_origin if fixed_origin is not None else start_mm if before is None else before.geometry.origin_mm
+    seen = search.first_look(look_at, approach)
+    hint = fixed_step if before is None else before.measured_step_mm
+    geometry, frames = first_geometry(search, seen, hint, approach)
+
+    finding, is_step_sure = None, False
+    if fixed_step is None or recipe.checks.closure != "off":
+        closure = _refine_steps(search, geometry, frames)
+        geometry, is_step_sure = replace(geometry, step_mm=closure.step_mm), all(closure.is_tested)
+        if fixed_step is None:
+            reader.announce(StepsChecked(z, closure.step_mm, closure.frames, None, None, is_step_sure))
+        else:
+            finding = judge_closure(reader, z, closure, fixed_step)
+    step_mm = geometry.step_mm if fixed_step is None else fixed_step
+    approach = replace(geometry, step_mm=step_mm).approaching_along_lines().approach
+    geometry = search.survey_cell(replace(geometry, approach=approach))
+    origin_mm = geometry.origin_mm if fixed_origin is None else fixed_origin
+    off_centre = np.linalg.solve(geometry.step_mm, origin_mm - geometry.origin_mm)
+    x_off, y_off = off_centre.round(3).tolist()
+    return MeasuredDepth(
+        DepthGeometry(z_mm, origin_mm, step_mm, approach),
+        geometry.step_mm,
+        search.exposure_s,
+        _window_px(search, off_centre),
+        Findings(finding, (x_off, y_off)),
+        is_step_sure,
+        search.wobble_pitches,
+    )
+
+
+def _refine_steps(search: SourceSearch, geometry: DepthGeometry, frames_before: int) -> Closure:
+    require_resolvable(geometry.step_mm, search.reader.rig.stage_info.resolution_mm)
+    side = 2 * math.ceil(search.reach_px) + 1
+    closure = closure_test(Matcher(search.reader, geometry, (side, side), search.exposure_s))
+    return replace(closure, frames=closure.frames + frames_before)
+
+
+def _window_px(search: SourceSearch, off_centre_voxels: np.ndarray) -> int:
+    reach_px = search.reach_px + np.abs(off_centre_voxels).max()
+    return 2 * math.ceil(reach_px + _MARGIN_PITCHES * search.reader.rectification.pitch + _MARGIN_PX) + 1

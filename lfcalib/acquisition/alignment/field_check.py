@@ -1,0 +1,43 @@
+"""The field check: how well the cell's pattern holds far from the axis."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lfcalib.acquisition.alignment.reference_pattern import Matcher, Reference
+from lfcalib.files.findings import FieldFinding
+
+# Of the way to the sensor's corner.
+_FIELD_SHARE = 0.8
+
+
+def field_check(matcher: Matcher) -> FieldFinding | None:
+    """How well the cell's pattern holds towards the sensor's four corners, at the worst of them."""
+    rectification, geometry = matcher.reader.rectification, matcher.geometry
+    reference = matcher.take(measure_noise=False)
+    noise = matcher.seek(reference, reference.position_mm, tries=1).error
+    cells_to_edge = np.array(matcher.reader.imaging.sensor_px) / 2 / rectification.cell
+    results = []
+    for corner in ((-1, -1), (-1, 1), (1, -1), (1, 1)):
+        places = (np.trunc(_FIELD_SHARE * 0.85**k * cells_to_edge * corner).astype(int) for k in range(40))
+        reachable = (
+            p
+            for p in places
+            if matcher.reader.can_reach(geometry, reference.voxel + p * rectification.cell, matcher.shape)
+        )
+        if (cells := next(reachable, np.zeros(2, int))).any():
+            results.append(_far_from_axis(matcher, reference, cells, noise))
+    if not results:
+        return None
+    worst = max(results, key=lambda result: result.error_percent)
+    return replace(worst, shift_voxels=max(result.shift_voxels for result in results))
+
+
+def _far_from_axis(matcher: Matcher, reference: Reference, cells: np.ndarray, noise: float) -> FieldFinding:
+    voxels, step_mm = cells * matcher.reader.rectification.cell, matcher.geometry.step_mm
+    expected_mm = reference.position_mm + step_mm @ voxels
+    match = matcher.seek(reference, expected_mm, tuple(cells), close_voxels=0.03)
+    shift_voxels = float(np.hypot(*np.linalg.solve(step_mm, match.position_mm - expected_mm)))
+    return FieldFinding(
+        round(100 * match.error, 2), round(float(np.hypot(*voxels))), round(shift_voxels, 3), round(100 * noise, 2)
+    )

@@ -1,0 +1,130 @@
+"""A first estimate of a depth's steps and origin from the pattern's centroid, good enough for the closure test."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lfcalib.acquisition.alignment.source_search import CELL_SAMPLES, Sighting, SourceSearch
+from lfcalib.errors import InputError
+from lfcalib.geometry.steps import DepthGeometry
+
+# Under a lenslet's width in any microscope, yet several steps of the stage.
+_FIRST_PROBE_MM, _FIRST_PROBE_STAGE_STEPS = 0.002, 4
+# An axis that has gone this far while the pattern stood still is not moving the source.
+_LONGEST_BLIND_PROBE_MM, _STANDING_STILL_PX = 2.0, 1
+_PROBES_PER_AXIS = 16
+# The rest is left for the run-up against backlash.
+_USABLE_TRAVEL_SHARE = 0.9
+# The centroid wobbles by up to half a pitch, so a shift must span several; each probe aims a little past that.
+_ENOUGH_SHIFT_PITCHES, _AIMED_SHIFT_PITCHES = 3, 3.5
+# From one probe to the next. The second axis starts one largest factor below where the first ended.
+_PROBE_GROWTH_FACTORS = 1.3, 4
+# Noise can move a centroid this far.
+_LEAST_SHIFT_PX = 2
+# Of the angle between the two axes' shifts: 17°.
+_LEAST_SINE = 0.3
+# Long enough that the centroid's wobble costs about a percent.
+_LONG_MOVE_VOXELS, _LONG_MOVE_PITCHES = 60, 4
+# A place out of reach is pulled towards the cell by this factor, up to this often.
+_SHORTENING_FACTOR, _SHORTENINGS = 0.8, 12
+# The fit has three unknowns per axis, and its places must not lie on one line.
+_FEWEST_SIGHTINGS, _LEAST_SPREAD_PX = 5, 2
+# A fit that changes the steps by more than this share chose its places badly, and is repeated.
+_SETTLED_STEP_SHARE, _FITS = 0.3, 3
+_RING = np.array([(-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1)])
+
+
+class PatternLost(InputError):
+    """The pattern is in view, but does not go where the stage should take it."""
+
+
+def first_geometry(
+    search: SourceSearch, seen: Sighting, hint_mm: np.ndarray | None, approach: tuple[int, int]
+) -> tuple[DepthGeometry, int]:
+    """The geometry, and the frames of its last fit. A hinted step matrix that leads astray is dropped."""
+    for step_mm in (hint_mm, None)[hint_mm is None :]:
+        guess = probe_steps(search, seen, approach) if step_mm is None else step_mm
+        geometry = search.centre(DepthGeometry(search.z_mm, seen.lateral_mm, guess, approach), seen)
+        for _ in range(_FITS):
+            first_frame = search.reader.frames
+            if geometry is None or (fitted := fit_long_moves(search, geometry)) is None:
+                break
+            if np.abs(np.linalg.solve(fitted.step_mm, geometry.step_mm) - np.eye(2)).max() < _SETTLED_STEP_SHARE:
+                return fitted, search.reader.frames - first_frame
+            geometry = fitted
+    raise PatternLost(
+        f"At z = {search.z_mm:g} mm the pattern could not be brought to the calibrated cell and moved around it. The "
+        "cell, near the sensor's centre, must lie within the stage's limits, and the whole pattern must fit on the "
+        "sensor."
+    )
+
+
+def probe_steps(search: SourceSearch, start: Sighting, approach: tuple[int, int]) -> np.ndarray:
+    """A rough step matrix with no hint."""
+    stage_step_mm = max(search.reader.rig.stage_info.resolution_mm[:2])
+    moves, shifts, length_mm = [], [], max(_FIRST_PROBE_MM, _FIRST_PROBE_STAGE_STEPS * stage_step_mm)
+    for axis in range(2):
+        move_mm, shift_px, length_mm = _probe_axis(search, start, approach, axis, length_mm)
+        moves.append(move_mm)
+        shifts.append(shift_px)
+        length_mm /= _PROBE_GROWTH_FACTORS[1]
+    if abs(np.linalg.det(shifts)) < _LEAST_SINE * np.prod(np.linalg.norm(shifts, axis=1)):
+        raise PatternLost("The stage's x and y move the pattern the same way. One of them may be the optical axis.")
+    return np.linalg.solve(shifts, moves).T
+
+
+def _probe_axis(
+    search: SourceSearch, start: Sighting, approach: tuple[int, int], axis: int, length_mm: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Move ever further, until the pattern shifts by lenslets. Returns the move, the shift and the last length."""
+    travel, pitch = search.reader.rig.travel, search.reader.rectification.pitch
+    rooms_mm = {1: travel[axis][1] - start.lateral_mm[axis], -1: start.lateral_mm[axis] - travel[axis][0]}
+    sign, move_mm, shift_px = max(rooms_mm, key=lambda side: rooms_mm[side]), np.zeros(2), np.zeros(2)
+    for _ in range(_PROBES_PER_AXIS):
+        longest_mm = _USABLE_TRAVEL_SHARE * rooms_mm[sign]
+        length_mm = min(length_mm, longest_mm)
+        target_mm = np.clip(start.lateral_mm + sign * length_mm * np.eye(2)[axis], *np.transpose(travel[:2]))
+        seen = search.sight_anywhere(target_mm, approach)
+        if seen is None or (_is_leaving_sensor(start, seen) and rooms_mm[-sign] > length_mm):
+            sign, rooms_mm[sign] = -sign, length_mm / 2
+            continue
+        move_mm, shift_px = seen.lateral_mm - start.lateral_mm, seen.at - start.at
+        distance_px = float(np.hypot(*shift_px))
+        is_blind = distance_px < _STANDING_STILL_PX and length_mm >= _LONGEST_BLIND_PROBE_MM
+        if distance_px > _ENOUGH_SHIFT_PITCHES * pitch or is_blind or length_mm >= longest_mm:
+            break
+        length_mm *= float(np.clip(_AIMED_SHIFT_PITCHES * pitch / (distance_px + 1e-9), *_PROBE_GROWTH_FACTORS))
+    if np.hypot(*shift_px) < _LEAST_SHIFT_PX:
+        raise PatternLost(
+            f"The pattern did not follow a move of {length_mm:.3g} mm along the stage's {'xy'[axis]}. "
+            "The source must ride on the stage, with x and y across the view and room to move."
+        )
+    return move_mm, shift_px, length_mm
+
+
+def _is_leaving_sensor(start: Sighting, seen: Sighting) -> bool:
+    return seen.pattern.is_cut and np.hypot(*seen.at) > np.hypot(*start.at) + _STANDING_STILL_PX
+
+
+def fit_long_moves(search: SourceSearch, geometry: DepthGeometry) -> DepthGeometry | None:
+    """Steps and origin to about a percent, from eight places around the cell. None if the pattern is lost."""
+    sightings = (search.sight_voxel(geometry, place) for place in _places_around_cell(search, geometry))
+    seen = [found for found in sightings if found and not found.pattern.is_cut]
+    if len(seen) < _FEWEST_SIGHTINGS:
+        return None
+    design = np.array([[*found.at, 1] for found in seen])
+    if np.linalg.svd(design[:, :2] - design[:, :2].mean(axis=0))[1][-1] < _LEAST_SPREAD_PX:
+        return None
+    fit = np.linalg.lstsq(design, np.array([found.lateral_mm for found in seen]))[0]
+    return replace(geometry, step_mm=fit[:2].T, origin_mm=fit[2])
+
+
+def _places_around_cell(search: SourceSearch, geometry: DepthGeometry) -> list[np.ndarray]:
+    """In voxels from the cell's centre, each at another place behind its lenslet."""
+    reader, side = search.reader, 2 * int(search.reach_px) + 1
+    pitch, centre, places = reader.rectification.pitch, reader.rectification.centre, []
+    for direction, sample in zip(_RING, CELL_SAMPLES[2:10], strict=True):
+        far = direction * max(_LONG_MOVE_VOXELS, _LONG_MOVE_PITCHES * pitch) + sample * pitch
+        nearer = (far * _SHORTENING_FACTOR**k for k in range(_SHORTENINGS))
+        places.append(next((p for p in nearer if reader.can_reach(geometry, p + centre, (side, side))), far * 0))
+    return places

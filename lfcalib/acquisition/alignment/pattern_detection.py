@@ -1,0 +1,60 @@
+"""Finding the source's pattern in a frame."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from lfcalib.geometry.region import Region
+
+_DETECTION_SIGMAS = 7.0
+_FAINTEST_BLOCK_SHARE = 0.003
+_LEFT_OUT_SHARE = 5e-4
+
+
+@dataclass(frozen=True)
+class FoundPattern:
+    """In sensor pixels."""
+
+    centroid: np.ndarray
+    box: Region
+    peak: float  # above the background
+    is_cut: bool  # by the frame's edge
+
+
+def find_pattern(frame: np.ndarray, corner: tuple[int, ...], pitch_px: float) -> FoundPattern | None:
+    """The brightest cluster of spots. Blocks of one lenslet join its spots up, and leave hot pixels apart."""
+    sample = frame.ravel()[:: 1 + 2 * (frame.size // 100_000)]
+    low, background, high = np.percentile(sample, [10, 50, 90])
+    noise = min(background - low, high - background) / 1.28 or (high - low) / 2.56
+    side = max(2, round(pitch_px))
+    starts = [np.arange(0, length, side) for length in frame.shape]
+    light = frame - np.float32(background)
+    light *= light > 4 * noise
+    blocks = np.add.reduceat(np.add.reduceat(light, starts[1], axis=1), starts[0], axis=0)
+    lit = blocks > max(2 * _DETECTION_SIGMAS * noise, _FAINTEST_BLOCK_SHARE * blocks.max())
+    if not lit.any():
+        return None
+    labels, count = ndimage.label(ndimage.binary_dilation(lit, np.ones((3, 3))))
+    best = 1 + int(ndimage.sum_labels(blocks, labels, np.arange(1, count + 1)).argmax())
+    found = ndimage.find_objects(labels)[best - 1]
+    where = tuple(slice(part.start * side, part.stop * side) for part in found)
+    part = light[where]
+    part = part * np.kron(labels[found] == best, np.ones((side, side), bool))[: part.shape[0], : part.shape[1]]
+    # One pixel that outshines all its neighbours together is a defect or a cosmic ray.
+    around = ndimage.uniform_filter(part, 3, mode="constant") * 9 - part
+    if np.count_nonzero(spread := part * (around > 0.05 * part)) > 3:
+        part = spread
+    elif np.count_nonzero(part) <= 3:
+        return None
+
+    centroid, first, last = np.zeros(2), np.zeros(2, int), np.zeros(2, int)
+    for axis in range(2):
+        profile = part.sum(axis=1 - axis, dtype=float)
+        centroid[axis] = where[axis].start + profile @ np.arange(len(profile)) / profile.sum()
+        ends = np.searchsorted(np.cumsum(profile) / profile.sum(), [_LEFT_OUT_SHARE, 1 - _LEFT_OUT_SHARE])
+        first[axis], last[axis] = where[axis].start + ends
+    is_cut = bool((first < 2).any() or (last > np.array(frame.shape) - 3).any())
+    return FoundPattern(
+        centroid + corner, Region(*(first + corner).tolist(), *(last - first + 1).tolist()), float(part.max()), is_cut
+    )

@@ -1,0 +1,149 @@
+"""Looking for the source's pattern at one depth: its exposure, its centroid and its reach."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lfcalib.acquisition.alignment.pattern_detection import FoundPattern, find_pattern
+from lfcalib.acquisition.alignment.window_reader import WindowReader
+from lfcalib.acquisition.rig.move_and_expose import Stop
+from lfcalib.errors import DeviceError, InputError
+from lfcalib.geometry.region import Region
+from lfcalib.geometry.steps import DepthGeometry
+
+# One try changes the exposure by at most this factor, as a saturated or empty frame does not say by how much it is off.
+_LARGEST_EXPOSURE_FACTOR = 8.0
+_EXPOSURE_TRIES = 10
+# A change of exposure within these factors is not worth another frame; the survey of the cell makes it.
+_SETTLED_EXPOSURE_FACTORS = 0.7, 1.4
+# The survey's brightest frame may be saturated, and then asks for no exposure at all.
+_SMALLEST_FINAL_EXPOSURE_FACTOR = 0.5
+# Until a pattern is seen: that of a source well out of focus.
+_FIRST_REACH_PITCHES = 4
+# Of the first peak. In the focal plane the light can vanish between lenslets, and what is found then is noise.
+_FAINTEST_SHARE = 0.05
+_CENTRING_MOVES = 7
+# A usable step matrix leaves at most this share of the distance to the cell after each move.
+_SLOWEST_APPROACH_SHARE = 0.7
+# The part of the sensor that is read allows for a larger pattern, a wobbling centroid, and a step that is off.
+_REGION_REACHES, _REGION_PITCHES, _REGION_STEP_ERROR_SHARE = 1.5, 2, 0.2
+# The centroid wobbles as lenslets light up. Over a Fibonacci lattice of the cell, the wobble cancels.
+CELL_SAMPLES = np.column_stack([np.arange(13), np.arange(13) * 5 % 13]) / 13 - 6 / 13
+
+
+class SourceNotSeen(DeviceError):
+    pass
+
+
+@dataclass(frozen=True)
+class Sighting:
+    pattern: FoundPattern
+    at: np.ndarray  # the centroid, in rectified pixels from the cell's centre
+    lateral_mm: np.ndarray  # as the stage reports it
+    peak_share: float  # of the camera's range; infinite if saturated
+
+
+class SourceSearch:
+    """`exposure_s` and `reach_px` hold the best values so far."""
+
+    def __init__(self, reader: WindowReader, z_mm: float, exposure_s: float, is_exposure_fixed: bool) -> None:
+        self.reader, self._rig = reader, reader.rig
+        self.z_mm, self._is_exposure_fixed = z_mm, is_exposure_fixed
+        self._pitch = reader.rectification.pitch
+        self.exposure_s = exposure_s
+        self.reach_px = _FIRST_REACH_PITCHES * self._pitch
+        self.wobble_pitches = 0.0  # of the centroid about the source's true place
+        self._faintest_counts_per_s = 0.0
+
+    def first_look(self, lateral_mm: np.ndarray, approach: tuple[int, int] = (1, 1)) -> Sighting:
+        """Find the pattern anywhere on the sensor, and an exposure that suits it."""
+        fill, (least, most) = self._rig.recipe.exposure.fill, _SETTLED_EXPOSURE_FACTORS
+        for _ in range(1 if self._is_exposure_fixed else _EXPOSURE_TRIES):
+            seen, before_s = self.sight_anywhere(lateral_mm, approach), self.exposure_s
+            self._scale_exposure(
+                _LARGEST_EXPOSURE_FACTOR if seen is None else max(fill / seen.peak_share, 1 / _LARGEST_EXPOSURE_FACTOR)
+            )
+            if least < self.exposure_s / before_s < most:
+                break
+        if seen is None:
+            raise SourceNotSeen(
+                f"No source is in view at x = {lateral_mm[0]:.4g}, y = {lateral_mm[1]:.4g}, z = {self.z_mm:g} mm, "
+                f"with {self.exposure_s:.3g} s of exposure. "
+                "Is it switched on, uncovered and roughly in view (depths.start_mm)?"
+            )
+        self._take_reach_from(seen)
+        self._faintest_counts_per_s = _FAINTEST_SHARE * seen.pattern.peak / before_s
+        return seen
+
+    def centre(self, geometry: DepthGeometry, seen: Sighting) -> DepthGeometry | None:
+        """Bring the pattern to the calibrated cell. None if the step matrix does not lead there."""
+        for _ in range(_CENTRING_MOVES):
+            geometry = replace(geometry, origin_mm=seen.lateral_mm).moved(-seen.at)
+            if np.hypot(*seen.at) < self._pitch and not seen.pattern.is_cut:
+                self._take_reach_from(seen)
+                return geometry
+            nearer = self.sight_voxel(geometry, np.zeros(2))
+            if nearer is None or np.hypot(*nearer.at) > max(_SLOWEST_APPROACH_SHARE * np.hypot(*seen.at), self._pitch):
+                return None
+            seen = nearer
+        raise InputError(f"At z = {self.z_mm:g} mm the pattern is too large for the sensor.")
+
+    def survey_cell(self, geometry: DepthGeometry) -> DepthGeometry:
+        """The origin, the final exposure and the pattern's reach, from places all over the cell."""
+        places = CELL_SAMPLES * self.reader.rectification.cell
+        seen = [found for place in places if (found := self.sight_voxel(geometry, place))]
+        if len(seen) < len(places) / 2:
+            raise SourceNotSeen(
+                f"The source was lost from view at z = {self.z_mm:g} mm, or the cell lies past the stage's limits."
+            )
+        origins_mm = np.array([found.lateral_mm - geometry.step_mm @ found.at for found in seen])
+        geometry = replace(geometry, origin_mm=origins_mm.mean(axis=0))
+        self.wobble_pitches = float(np.linalg.solve(geometry.step_mm, origins_mm.T).std(axis=1).max() / self._pitch)
+        self.reach_px = max(self._reach_from_source_px(geometry, found) for found in seen)
+        brightest_share = max(found.peak_share for found in seen)
+        self._scale_exposure(max(self._rig.recipe.exposure.fill / brightest_share, _SMALLEST_FINAL_EXPOSURE_FACTOR))
+        return geometry
+
+    def sight_anywhere(self, lateral_mm: np.ndarray, approach: tuple[int, int]) -> Sighting | None:
+        return self._sight(Stop(np.append(lateral_mm, self.z_mm), approach), self._rig.whole_sensor)
+
+    def sight_voxel(self, geometry: DepthGeometry, from_centre: np.ndarray) -> Sighting | None:
+        """Reads only the part of the sensor where the pattern should be, unless it is not there."""
+        reader, position = self.reader, geometry.position_mm(from_centre)
+        if not reader.is_in_travel(position):
+            return None
+        half_px = _REGION_REACHES * self.reach_px + _REGION_PITCHES * self._pitch
+        side = 2 * int(half_px + _REGION_STEP_ERROR_SHARE * np.hypot(*from_centre)) + 1
+        region = reader.on_sensor(reader.window_region(from_centre + reader.rectification.centre, (side, side)))
+        stop = reader.stop_at(geometry, position)
+        seen = self._sight(stop, region)
+        if (seen is None or seen.pattern.is_cut) and region != self._rig.whole_sensor:
+            return self._sight(stop, self._rig.whole_sensor)
+        return seen
+
+    def _take_reach_from(self, seen: Sighting) -> None:
+        """The source lies within half a pitch of the middle of its pattern."""
+        self.reach_px = max(seen.pattern.box[2:]) / 2 + self._pitch / 2
+
+    def _reach_from_source_px(self, geometry: DepthGeometry, seen: Sighting) -> float:
+        rectification, box = self.reader.rectification, np.array(seen.pattern.box)
+        voxel = np.linalg.solve(geometry.step_mm, seen.lateral_mm - geometry.origin_mm) + rectification.centre
+        ends = np.array([box[:2], box[:2] + box[2:] - 1]) - rectification.to_sensor(voxel)
+        return 1 / np.linalg.norm(rectification.matrix, axis=0).min() * np.abs(ends).max()
+
+    def _scale_exposure(self, factor: float) -> None:
+        if not self._is_exposure_fixed:
+            shortest, longest = self._rig.camera_info.exposure_range_s
+            wanted = float(f"{self.exposure_s * factor:.3g}")
+            self.exposure_s = max(shortest, min(wanted, longest, self._rig.recipe.exposure.longest_s))
+
+    def _sight(self, stop: Stop, region: Region) -> Sighting | None:
+        reader = self.reader
+        shot = self._rig.shoot(stop, self.exposure_s, region)
+        pattern = find_pattern(reader.clean(shot), region[:2], self._pitch)
+        if pattern is None or pattern.peak < self._faintest_counts_per_s * shot.exposure_s:
+            return None
+        counts, full = reader.peak_counts(shot, pattern.box), self._rig.camera_info.saturation_counts
+        share = np.inf if counts >= reader.saturation_counts else pattern.peak / (full - max(counts - pattern.peak, 0))
+        at = reader.rectification.from_sensor(pattern.centroid) - reader.rectification.centre
+        return Sighting(pattern, at, shot.reported_mm[:2], share)

@@ -1,0 +1,80 @@
+"""The white and dark frames, from files or from the camera with the operator's help."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lfcalib.acquisition.rig.move_and_expose import Rig, Shot
+from lfcalib.errors import InputError
+from lfcalib.geometry.dark import DarkFrame
+from lfcalib.geometry.grid_fit import fit_lens_grid
+from lfcalib.geometry.lens_grid import LensGrid
+
+# Shows a request to the operator, and returns when it is met.
+Ask = Callable[[str], object]
+
+REQUESTS = {
+    "white": "For the white frame, light the camera evenly (a diffuser or white card), at the aperture in use.",
+    "dark": "For the dark frame, cover the source or switch it off, and take away any white light.",
+    "point": "Let the camera see the point source, and no other light.",
+}
+_INSTEAD = {"white": "cell.white_image or cell.size_px", "dark": "dark.image, or set dark.subtract = false"}
+
+
+def require_operator(rig: Rig, ask: Ask | None, scene: str) -> None:
+    if ask is None and not hasattr(rig.camera, "show"):
+        raise InputError(
+            f"The {scene} frame needs someone at the rig, and nobody can be asked. Give {_INSTEAD[scene]}."
+        )
+
+
+def arrange(rig: Rig, ask: Ask | None, scene: str) -> None:
+    """A camera driver with a `show` method works its own shutter and lamp; otherwise the operator does."""
+    if hasattr(rig.camera, "show"):
+        rig.call("camera", lambda: rig.camera.show(scene))  # type: ignore[attr-defined]
+    elif ask is not None:
+        ask(REQUESTS[scene])
+
+
+def take_white(rig: Rig) -> tuple[Shot, LensGrid]:
+    exposure_s, full = 0.005, rig.camera_info.saturation_counts
+    for _ in range(8):
+        shot = rig.shoot(None, exposure_s, rig.whole_sensor)
+        low, high = np.percentile(shot.frame.ravel()[:: 1 + shot.frame.size // 300_000], [0.5, 99.5])
+        exposure_s = min(
+            shot.exposure_s * (0.2 if high > 0.95 * full else min(0.7 * (full - low) / (high - low + 1e-9), 10)),
+            rig.recipe.exposure.longest_s,
+        )
+        if 0.6 < exposure_s / shot.exposure_s < 1.6:
+            break
+    return shot, fit_lens_grid(shot.frame, "the white frame")
+
+
+def take_dark(rig: Rig) -> DarkFrame:
+    """At the shortest and the longest exposure that the run may use; any other lies on the line between them."""
+    recipe, info = rig.recipe, rig.camera_info
+    times = recipe.exposure.time_s or [min(1e-4, recipe.exposure.longest_s), recipe.exposure.longest_s]
+    frames = {}
+    for exposure_s in sorted({min(times), max(times)}):
+        shot = rig.shoot(None, exposure_s, rig.whole_sensor, recipe.dark.frames)
+        frames[shot.exposure_s] = shot.frame
+    dark = DarkFrame.from_frames(frames, info.saturation_counts, mend=True)
+    _require_unlit(dark, "The dark frame")
+    return dark if recipe.dark.mend_hot_pixels else DarkFrame(dark.level, dark.rate_per_s, np.empty((0, 2), int))
+
+
+def dark_from_image(rig: Rig, image: np.ndarray) -> DarkFrame:
+    full = rig.camera_info.saturation_counts
+    if (level := float(np.median(image[::4, ::4]))) > full / 2:
+        raise InputError(
+            f"The dark image {rig.recipe.dark.image} reads {level:g} where the camera saturates at {full:g}: "
+            "it is not dark, or was saved with other scaling than the camera's counts."
+        )
+    return DarkFrame.from_frames({0.0: image}, full, rig.recipe.dark.mend_hot_pixels)
+
+
+def _require_unlit(dark: DarkFrame, name: str) -> None:
+    """Hot pixels stand alone or in columns. Light comes in spots."""
+    hot = dark.is_hot
+    if np.count_nonzero(hot[:-1, :-1] & hot[1:, :-1] & hot[:-1, 1:] & hot[1:, 1:]) > max(20, 2e-6 * hot.size):
+        raise InputError(f"{name} shows spots of light. Cover the source, shut out stray light, and start again.")

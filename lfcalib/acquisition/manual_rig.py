@@ -1,0 +1,155 @@
+"""A rig that stays open between runs, for aligning it by hand. Its methods are for one thread at a time."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lfcalib.acquisition.alignment.align_depths import MeasuredDepth, measure_depths
+from lfcalib.acquisition.alignment.white_and_dark import arrange, take_dark, take_white
+from lfcalib.acquisition.alignment.window_reader import SATURATED_SHARE
+from lfcalib.acquisition.engine import calibrate_in
+from lfcalib.acquisition.resuming import Changes, resume_in, stored_recipe
+from lfcalib.acquisition.rig.move_and_expose import Rig, Shot
+from lfcalib.acquisition.session import Session
+from lfcalib.devices.registry import build_devices
+from lfcalib.geometry.dark import DarkFrame
+from lfcalib.geometry.lens_grid import LensGrid
+from lfcalib.quality.verdict import Verdict
+from lfcalib.recipe.reading import LoadedRecipe
+from lfcalib.recipe.schema import Recipe
+
+_PATIENCE_S = 5.0
+
+
+@dataclass(frozen=True)
+class Look:
+    """One frame of the whole sensor."""
+
+    frame: np.ndarray
+    exposure_s: float
+    saturation_counts: float
+    saturated_px: int  # hot pixels aside, once a dark frame has shown them
+
+
+class ManualRig:
+    """`grid` and `dark` are those taken since the devices were connected. Runs use them and take no others."""
+
+    def __init__(self) -> None:
+        self.rig: Rig | None = None
+        self.position_mm: np.ndarray | None = None
+        self.grid: LensGrid | None = None
+        self.dark: DarkFrame | None = None
+        self._dark_settings: object = None
+
+    def connect(self, session: Session, loaded: LoadedRecipe) -> None:
+        with self._lent(session, loaded) as rig:
+            for warning in rig.stage_info.warnings:
+                session.notice(warning)
+
+    def disconnect(self) -> None:
+        rig, self.rig, self.position_mm, self.grid, self.dark = self.rig, None, None, None, None
+        if rig is not None:
+            rig.close()
+
+    def look(self, session: Session, exposure_s: float) -> Look | None:
+        """None if nothing is connected: a live view never opens a device."""
+        if self.rig is None:
+            return None
+        with self._lent(session, LoadedRecipe(self.rig.recipe, Path())) as rig:
+            shot = rig.shoot(None, exposure_s, rig.whole_sensor)
+            self.position_mm = rig.position_mm()
+        return self._judged(shot, rig.camera_info.saturation_counts)
+
+    def _judged(self, shot: Shot, full: float) -> Look:
+        is_saturated = shot.frame >= SATURATED_SHARE * full
+        if self.dark is not None:
+            is_saturated[tuple(self.dark.hot_px.T)] = False
+        return Look(shot.frame, shot.exposure_s, full, int(np.count_nonzero(is_saturated)))
+
+    def jog(self, session: Session, loaded: LoadedRecipe, axis: int, distance_mm: float) -> None:
+        with self._lent(session, loaded) as rig:
+            self.position_mm = rig.jog(rig.position_mm() + distance_mm * np.eye(3)[axis])
+
+    def home(self, session: Session, loaded: LoadedRecipe) -> None:
+        with self._lent(session, loaded) as rig:
+            self.position_mm = rig.home()
+
+    def take_white(self, session: Session, loaded: LoadedRecipe) -> Look:
+        with self._lent(session, loaded) as rig, _showing(session, rig, "white"):
+            shot, self.grid = take_white(rig)
+        return self._judged(shot, rig.camera_info.saturation_counts)
+
+    def take_dark(self, session: Session, loaded: LoadedRecipe) -> None:
+        with self._lent(session, loaded) as rig, _showing(session, rig, "dark"):
+            self.dark = take_dark(rig)
+
+    def measure_steps(self, session: Session, loaded: LoadedRecipe) -> list[MeasuredDepth]:
+        with self._lent(session, loaded) as rig:
+            imaging = session.prepare_imaging(rig, None)
+            recipe = loaded.recipe
+            if recipe.cell.white_image is None and recipe.cell.raytrix_xml is None:
+                self.grid = imaging.grid
+            if recipe.dark.subtract and recipe.dark.image is None:
+                self.dark = imaging.dark
+            return measure_depths(session.reader(rig, imaging), session.notice)
+
+    def calibrate(self, session: Session, loaded: LoadedRecipe, output: Path, overwrite: bool) -> Verdict:
+        with self._lent(session, loaded):
+            return calibrate_in(session, loaded, output, overwrite)
+
+    def resume(self, session: Session, path: Path, changes: Changes) -> Verdict:
+        """With the devices that are connected if they are the file's, on whichever port; else the run opens its own."""
+        stored = stored_recipe(path).recipe
+        if self.rig is not None and _devices(self.rig.recipe, "port") == _devices(stored, "port"):
+            connected = self.rig.recipe
+            with self._lent(session, LoadedRecipe(connected, Path())) as rig:
+                try:
+                    return resume_in(session, path, changes)
+                finally:
+                    rig.recipe = connected
+        self.disconnect()
+        return resume_in(session, path, changes)
+
+    @contextmanager
+    def _lent(self, session: Session, loaded: LoadedRecipe) -> Iterator[Rig]:
+        recipe = loaded.recipe
+        if self.rig is not None and _devices(self.rig.recipe) != _devices(recipe):
+            self.disconnect()
+        dark_settings = recipe.dark, recipe.exposure.time_s, recipe.exposure.longest_s
+        if dark_settings != self._dark_settings:
+            self.dark, self._dark_settings = None, dark_settings
+        rig = self.rig or Rig(*build_devices(loaded), recipe)
+        rig.use(recipe, session.control, session.notice)
+        if self.rig is None:
+            try:
+                rig.open()
+                self.position_mm, self.rig = rig.position_mm(), rig
+            except BaseException:
+                rig.close()
+                raise
+        session.rig, session.grid, session.dark = rig, self.grid, self.dark
+        try:
+            yield rig
+        finally:
+            # A driver call that outlives its job would otherwise carry on under the next job's control.
+            if not rig.calls.falls_idle(_PATIENCE_S):
+                self.disconnect()
+
+
+@contextmanager
+def _showing(session: Session, rig: Rig, scene: str) -> Iterator[None]:
+    arrange(rig, session.ask, scene)
+    try:
+        yield
+    finally:
+        # Past the run's control, so that a stop cannot leave a lamp on.
+        if hasattr(rig.camera, "show"):
+            rig.calls.submit(lambda: rig.camera.show("point"))  # type: ignore[attr-defined]
+
+
+def _devices(recipe: Recipe, *ignored: str) -> list[dict[str, Any]]:
+    return [table.model_dump(mode="json", exclude=set(ignored)) for table in (recipe.stage, recipe.camera)]

@@ -1,0 +1,1 @@
+"""The stage and the camera, used as one. It knows nothing of H."""

@@ -1,0 +1,117 @@
+"""Calling drivers on a thread of their own, so that every call can be paused, retried, or given up."""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from typing import TypeVar
+
+from lfcalib.acquisition.rig.pause_and_stop import Control
+from lfcalib.acquisition.rig.worker_thread import Worker
+from lfcalib.errors import ConnectionLost, DeviceError, Interrupted, LfcalibError, PassingFault
+from lfcalib.recipe.schema import Faults
+
+T = TypeVar("T")
+POLL_S = 0.02
+# How long a driver has to honour a stop before it is left behind.
+GRACE_S = 0.4
+_RECONNECT_PAUSE_S = 0.25
+
+
+class DeviceCalls:
+    def __init__(self, reconnect: Callable[[str], None]) -> None:
+        self.control = Control()
+        self.faults = Faults()
+        self.notice: Callable[[str], None] = lambda text: None
+        self.is_hung = False
+        self._reconnect = reconnect
+        self._worker = Worker("lfcalib devices")
+        self._is_ending = False
+        self._lost: set[str] = set()  # devices to open again before their next call, which may belong to a later job
+        self._running = ("", math.inf)  # the call in progress and its deadline
+
+    @property
+    def cancel(self) -> threading.Event:
+        return self.control._cancel
+
+    def submit(self, job: Callable[[], T]) -> Future[T]:
+        return self._worker.submit(job)
+
+    def result(self, future: Future[T], idle: Callable[[], None] = lambda: None) -> T:
+        stop_deadline = math.inf
+        while not future.done() and not wait([future], POLL_S).done:
+            idle()
+            now, (what, deadline) = time.monotonic(), self._running
+            if self.control.is_stopped:
+                stop_deadline = min(stop_deadline, now + GRACE_S)
+            if now > min(deadline, stop_deadline):
+                self.is_hung = True
+                if self.control.is_stopped:
+                    raise Interrupted
+                raise DeviceError(f"The {what} did not answer within {self.faults.timeout_s:g} s (faults.timeout_s).")
+        return future.result()
+
+    def checkpoint(self) -> None:
+        """Wait out a pause; raise on a stop."""
+        while True:
+            # Cleared before the flags are read, so that a request in between sets it again.
+            if self.cancel.is_set():
+                self.cancel.clear()
+            if self.control.is_stopped or self._is_ending:
+                self.cancel.set()
+                raise Interrupted
+            if not self.control.is_paused:
+                return
+            time.sleep(POLL_S)
+
+    def sleep(self, seconds: float) -> None:
+        until = time.monotonic() + seconds
+        while (left_s := until - time.monotonic()) > 0 and self.cancel.wait(left_s):
+            self.checkpoint()
+
+    def attempt(self, kind: str, call: Callable[[], T], extra_s: float = 0.0, retries: int | None = None) -> T:
+        """Make one driver call, on the device thread."""
+        retries = self.faults.retries if retries is None else retries
+        failures = 0
+        while True:
+            self.checkpoint()
+            try:
+                self._running = kind, time.monotonic() + self.faults.timeout_s + extra_s
+                if kind in self._lost:
+                    self._lost.remove(kind)
+                    self._reconnect(kind)
+                return call()
+            except Interrupted:
+                if not self.cancel.is_set():
+                    raise
+            except (PassingFault, OSError) as fault:
+                failures += 1
+                if isinstance(fault, ConnectionLost | OSError) and not isinstance(fault, TimeoutError):
+                    self._lost.add(kind)
+                text = str(fault) if isinstance(fault, PassingFault) else f"The {kind} failed: {fault!r}."
+                if failures > retries:
+                    raise DeviceError(f"{text} Gave up after {failures} tries." if retries else text) from fault
+                self.notice(f"{text} Trying again ({failures} of {retries}).")
+            except LfcalibError:
+                raise
+            except Exception as error:
+                raise DeviceError(f"The {kind} driver failed: {error!r}.") from error
+            finally:
+                self._running = "", math.inf
+            if kind in self._lost:
+                self.sleep(min(_RECONNECT_PAUSE_S * 3 ** (failures - 1), 30))
+
+    def falls_idle(self, patience_s: float) -> bool:
+        self.is_hung = not wait([self.submit(lambda: None)], patience_s).done
+        return not self.is_hung
+
+    def end(self, last_job: Callable[[], None]) -> None:
+        """Cut short what is running, then do `last_job`: on the device thread, or beside it if that hangs."""
+        self._is_ending = True
+        self.cancel.set()
+        is_idle = not self.is_hung and self.falls_idle(2 * GRACE_S)
+        worker = self._worker if is_idle else Worker("lfcalib rescue")
+        worker.submit(last_job)
+        worker.end(10.0 if is_idle else GRACE_S)
+        self._worker.end(0)

@@ -1,0 +1,211 @@
+"""A stage and a camera, used as one: move, settle, expose."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from lfcalib.acquisition.rig.backlash import Approach
+from lfcalib.acquisition.rig.device_calls import DeviceCalls
+from lfcalib.acquisition.rig.pause_and_stop import Control
+from lfcalib.devices.protocols import Camera, CameraInfo, Limits, Position, Stage, StageInfo, triple
+from lfcalib.devices.travel import allowed_travel, require_within
+from lfcalib.errors import ConnectionLost, DeviceError, Interrupted, PassingFault
+from lfcalib.geometry.region import Region, slices_within
+from lfcalib.recipe.schema import Recipe
+
+_LOST_POSITION_MM = 0.05
+
+
+@dataclass(frozen=True)
+class Stop:
+    position_mm: np.ndarray
+    approach: tuple[int, int] = (1, 1)
+    slack_mm: float = 0.0
+
+
+@dataclass(frozen=True)
+class Shot:
+    frame: np.ndarray  # raw counts; the mean, if several frames were averaged
+    brightest: np.ndarray  # each pixel's highest count among those frames
+    region: Region
+    exposure_s: float
+    reported_mm: np.ndarray
+    unix_time_s: float
+
+
+class Rig:
+    """Its public methods are for one thread at a time; the drivers are called on another."""
+
+    stage_info: StageInfo
+    camera_info: CameraInfo
+
+    def __init__(self, stage: Stage, camera: Camera, recipe: Recipe) -> None:
+        self.stage, self.camera = stage, camera
+        self.calls = DeviceCalls(self._reconnect)
+        self.use(recipe, Control(), lambda text: None)
+        self._approach = Approach()
+        self._settings: dict[str, tuple[Any, Any]] = {}  # the value asked of each camera setter, and its answer
+        self._target_mm: Position | None = None  # None while the stage may not be at the last one
+        self._reported_mm = np.zeros(3)
+        self._heading_mm: Position = (0.0, 0.0, 0.0)
+        self._last_frame = np.empty(0)
+        self._frames_differ = False
+
+    def use(self, recipe: Recipe, control: Control, notice: Callable[[str], None]) -> None:
+        self.recipe = recipe
+        self.calls.control, self.calls.faults, self.calls.notice = control, recipe.faults, notice
+
+    @property
+    def travel(self) -> Limits:
+        return allowed_travel(self.recipe, self.stage_info.limits_mm)
+
+    @property
+    def whole_sensor(self) -> Region:
+        return Region(0, 0, *self.camera_info.sensor_px)
+
+    def open(self) -> None:
+        self.stage_info = self.call("stage", self.stage.open, retries=0)
+        self.camera_info = self.call("camera", self.camera.open, retries=0)
+        self.position_mm()
+
+    def close(self) -> None:
+        def release() -> None:
+            for step in (self.stage.stop, self.stage.close, self.camera.close):
+                # One device's failure must not leave the other open, nor hide the error that ended the run.
+                with suppress(Exception):
+                    step()
+
+        self.calls.end(release)
+
+    def call(self, kind: str, call: Callable[[], Any], retries: int | None = None) -> Any:
+        return self.calls.result(self.calls.submit(lambda: self.calls.attempt(kind, call, retries=retries)))
+
+    def position_mm(self) -> np.ndarray:
+        self._heading_mm = self.call("stage", self.stage.position_mm)
+        self._reported_mm = np.array(self._heading_mm, float)
+        return self._reported_mm
+
+    def home(self) -> np.ndarray:
+        self._forget_motion()
+        self.call("stage", lambda: self.stage.home(self.calls.cancel), retries=0)
+        return self.position_mm()
+
+    def jog(self, position_mm: np.ndarray) -> np.ndarray:
+        """A plain move, with no run-up."""
+        require_within(position_mm, self.travel, "the move asked for")
+        self._forget_motion()
+        self.call("stage", lambda: self._move(triple(position_mm)))
+        return self._reported_mm
+
+    def learn_whether_frames_repeat(self) -> None:
+        """A frame equal to the one before is stale, unless the camera is so noiseless that this is its habit."""
+        self._frames_differ = False
+        rows, columns = self.camera_info.sensor_px
+        region = Region(
+            rows // 2 - min(rows // 2, 64), columns // 2 - min(columns // 2, 64), min(rows, 128), min(columns, 128)
+        )
+        frames = [self.shoot(None, 1e-3, region).frame for _ in range(4)]
+        self._frames_differ = sum(not np.array_equal(a, b) for a, b in pairwise(frames)) >= 2
+
+    def submit(self, stop: Stop | None, exposure_s: float, region: Region, count: int = 1) -> Future[Shot]:
+        if stop is not None:
+            require_within(stop.position_mm, self.travel, "a move of the run")
+        return self.calls.submit(lambda: self._shoot(stop, exposure_s, region, count))
+
+    def shoot(self, stop: Stop | None, exposure_s: float, region: Region, count: int = 1) -> Shot:
+        return self.calls.result(self.submit(stop, exposure_s, region, count))
+
+    def _shoot(self, stop: Stop | None, exposure_s: float, region: Region, count: int) -> Shot:
+        if stop is not None and triple(stop.position_mm) != self._target_mm:
+            self._go(stop)
+        frames = (
+            self.calls.attempt("camera", lambda: self._grab(exposure_s, region), exposure_s) for _ in range(count)
+        )
+        frame = brightest = next(frames)
+        if count > 1:
+            frame, brightest = frame.astype(np.float32), frame.copy()
+            for another in frames:
+                frame += another
+                np.maximum(brightest, another, out=brightest)
+            frame /= count
+        return Shot(frame, brightest, region, self._settings["exposure"][1], self._reported_mm, time.time())
+
+    def _go(self, stop: Stop) -> None:
+        motion, target_mm, self._target_mm = self.recipe.motion, triple(stop.position_mm), None
+        try:
+            for waypoint in self._approach.waypoints(
+                target_mm, stop.approach, motion.backlash_mm, stop.slack_mm, self.travel
+            ):
+                self.calls.attempt("stage", lambda: self._move(waypoint))  # noqa: B023
+        except BaseException:
+            self._forget_motion()
+            raise
+        self.calls.sleep(motion.settle_s)
+        self._target_mm = target_mm
+
+    def _move(self, position_mm: Position) -> None:
+        self._heading_mm = position_mm
+        try:
+            self._reported_mm = np.array(self.stage.move_to(position_mm, self.calls.cancel), float)
+        except Interrupted:
+            self.stage.stop()
+            raise
+
+    def _forget_motion(self) -> None:
+        self._target_mm = None
+        self._approach.forget()
+
+    def _set(self, name: str, setter: Callable[[Any], Any], value: Any) -> Any:
+        if name not in self._settings or self._settings[name][0] != value:
+            self._settings.pop(name, None)
+            self._settings[name] = value, setter(value)
+        return self._settings[name][1]
+
+    def _grab(self, exposure_s: float, region: Region) -> np.ndarray:
+        covered = Region(*self._set("region", self.camera.set_region, region))
+        shortest_s, longest_s = self.camera_info.exposure_range_s
+        self._set("exposure", self.camera.set_exposure, float(min(max(exposure_s, shortest_s), longest_s)))
+        if not covered.contains(region):
+            raise DeviceError(f"The camera was asked for {region} and offers {covered}, which does not contain it.")
+        frame = np.asarray(self.camera.grab(self.calls.cancel))
+        if frame.shape != covered[2:]:
+            raise PassingFault(f"The camera gave a frame of shape {frame.shape}, not {covered[2:]}.")
+        frame = frame[slices_within(region, covered)].copy()
+        if frame.dtype.kind == "f" and not np.isfinite(frame).all():
+            raise PassingFault("The camera gave a frame with NaN or infinity.")
+        if self._frames_differ and np.array_equal(frame, self._last_frame) and _must_hold_noise(frame):
+            raise PassingFault("The camera gave a stale frame, the same as the one before.")
+        self._last_frame = frame
+        return frame
+
+    def _reconnect(self, kind: str) -> None:
+        device, known = (self.stage, self.stage_info) if kind == "stage" else (self.camera, self.camera_info)
+        with suppress(Exception):
+            device.close()
+        try:
+            identity = device.open().identity
+        except DeviceError as error:
+            raise ConnectionLost(str(error)) from error
+        if identity != known.identity:
+            device.close()
+            raise DeviceError(f"The {kind} came back as another device: {identity}, not {known.identity}.")
+        if kind == "camera":
+            self._settings.clear()
+            return
+        # A controller that lost power counts from a new zero, and an absolute move would then go anywhere.
+        now, ends = np.array(self.stage.position_mm()), np.array([self._reported_mm, self._heading_mm])
+        if ((now < ends.min(axis=0) - _LOST_POSITION_MM) | (now > ends.max(axis=0) + _LOST_POSITION_MM)).any():
+            raise DeviceError(
+                f"The stage came back at {now.round(4).tolist()} mm, so it has lost its position. Home it."
+            )
+
+
+def _must_hold_noise(frame: np.ndarray) -> bool:
+    """With few bits, a dark frame is flat but for its hot pixels, and two of them can be equal by chance."""
+    return bool(np.count_nonzero(frame != np.median(frame)) > 50 + frame.size / 2000)

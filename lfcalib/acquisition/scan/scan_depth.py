@@ -1,0 +1,133 @@
+"""One depth's time at the rig: find the reference again, test the steps, record the voxels."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from lfcalib.acquisition.alignment.align_depths import judge_closure
+from lfcalib.acquisition.alignment.closure_test import closure_test
+from lfcalib.acquisition.alignment.depth_alignment import DepthAlignment
+from lfcalib.acquisition.alignment.field_check import field_check
+from lfcalib.acquisition.alignment.reference_pattern import Matcher
+from lfcalib.acquisition.alignment.window_reader import WindowReader
+from lfcalib.acquisition.events import Activity, DepthStarted, VoxelRecorded
+from lfcalib.acquisition.scan.depth_store import DepthStore
+from lfcalib.acquisition.scan.fewer_frames import record_coarsely
+from lfcalib.acquisition.scan.record_voxels import VoxelRecorder
+from lfcalib.acquisition.scan.track_drift import DriftTracker
+from lfcalib.errors import DiskError
+from lfcalib.files.calibration_writer import CalibrationFile, Slot
+from lfcalib.files.findings import Findings
+from lfcalib.files.psf import MEASURED
+from lfcalib.plan.preflight import scan_region
+from lfcalib.quality.verdict import depth_title
+
+# Values of /depths/redo.
+AGAIN, AGAIN_WITH_MEASURED_STEP = 1, 2
+
+
+class DepthScanner:
+    """It carries the source's drift from one depth to the next. `after_voxel` may raise, to end the scan."""
+
+    def __init__(
+        self, reader: WindowReader, file: CalibrationFile, is_resumed: bool, after_voxel: Callable[[], None]
+    ) -> None:
+        self._reader, self._file, self._after_voxel = reader, file, after_voxel
+        self._rig, self._recipe = reader.rig, reader.rig.recipe
+        self._region = scan_region(reader.rectification, file.window, reader.imaging.sensor_px)
+        self._stood_mm = self._rig.position_mm()[:2] if is_resumed else None
+        self._offset_mm, self._brightness = np.zeros(2), 1.0
+
+    def scan(self, z: int, redo: int, depths_done: int) -> DepthStore:
+        reader, file = self._reader, self._file
+        slot = self._spare_for(z, redo) if redo else file.slot(z)
+        alignment, store = DepthAlignment.read(slot), DepthStore(slot, z)
+        state, title = store.live.state, depth_title(z, alignment.geometry.z_mm)
+        if state.all():
+            return store
+
+        reader.announce(Activity(f"{title}: checking the rig against its reference pattern"))
+        tracker = DriftTracker(reader, alignment, self._region, self._offset_mm, self._brightness)
+        # Whatever the recipe says of drift, a rig that was left alone must be put back where it was.
+        tracker.visit(correct=self._stood_mm is not None, also_look_mm=self._stood_mm)
+        self._stood_mm = None
+        if not state.any():
+            alignment = self._test_steps(z, alignment, tracker.seen_offset_mm)
+            alignment.write(slot)
+            tracker.visit()
+
+        def progress() -> tuple[int, int]:
+            return depths_done * state.size + int(np.count_nonzero(state)), file.depths * state.size
+
+        def recorded(voxel: tuple[int, int]) -> None:
+            self._after_voxel()
+            reader.announce(VoxelRecorded(z, voxel, *progress()))
+
+        reader.announce(Activity(f"{title}: scanning"))
+        reader.announce(DepthStarted(store.live, *progress()))
+        recorder = VoxelRecorder(reader, alignment, store, tracker, self._region, recorded)
+        accepted_percent = self._recipe.fewer_frames.max_error_percent
+        try:
+            if accepted_percent is None or alignment.findings.every_voxel:
+                recorder.record(np.ones(file.cell, bool))
+            else:
+                lattice = record_coarsely(recorder.record, store.live.windows, accepted_percent)
+                slot.note(replace(slot.findings, interpolation=lattice))
+        except BaseException:
+            with suppress(DiskError):
+                self._note_findings(store, tracker)
+            raise
+        self._note_findings(store, tracker)
+        self._offset_mm, self._brightness = tracker.offset_mm, tracker.brightness
+        return store
+
+    def _note_findings(self, store: DepthStore, tracker: DriftTracker) -> None:
+        findings = store.slot.findings
+        drift = tracker.finding(findings.drift)
+        problems = tracker.problems(drift)
+        if saturated := np.count_nonzero(store.records["voxels/saturated"] & (store.live.state == MEASURED)):
+            problems.append(f"saturation: the camera clipped the pattern in {saturated} voxels; expose for less time")
+        store.slot.note(replace(findings, drift=drift, problems=tuple(problems)))
+
+    def _test_steps(self, z: int, alignment: DepthAlignment, offset_mm: np.ndarray) -> DepthAlignment:
+        """The closure test again, as hours may have passed since the set-up, and then the field check."""
+        checks, findings = self._recipe.checks, alignment.findings
+        here = replace(alignment.true_geometry, origin_mm=alignment.geometry.origin_mm + offset_mm)
+        matcher = Matcher(self._reader, here, self._file.window, alignment.exposure_s)
+        if checks.closure != "off":
+            closure = closure_test(matcher)
+            off_voxels = closure.judge(alignment.geometry.step_mm, self._file.cell).worst_voxels
+            if not alignment.is_step_fixed and off_voxels > checks.tolerance_voxels / 2:
+                self._rig.calls.notice(
+                    f"Depth {z}: the step has changed by {off_voxels:.2f} voxels per cell since the set-up; "
+                    "the new one is used."
+                )
+                alignment = replace(
+                    alignment,
+                    geometry=replace(alignment.geometry, step_mm=closure.step_mm),
+                    measured_step_mm=closure.step_mm,
+                )
+            elif any(closure.is_tested):
+                findings = replace(
+                    findings, closure=judge_closure(self._reader, z, closure, alignment.geometry.step_mm)
+                )
+        if checks.field:
+            here = replace(here, step_mm=alignment.measured_step_mm)
+            far = field_check(replace(matcher, geometry=here, count=self._recipe.exposure.average))
+            findings = replace(findings, field=far, is_field_tried=True)
+        return replace(alignment, findings=findings)
+
+    def _spare_for(self, z: int, redo: int) -> Slot:
+        file = self._file
+        if file.read("spare/holds", 0)[0] != z:
+            old = DepthAlignment.read(file.slot(z))
+            closure = None if redo == AGAIN_WITH_MEASURED_STEP else old.findings.closure
+            alignment = replace(old, findings=Findings(closure, old.findings.origin_off_voxels))
+            if redo == AGAIN_WITH_MEASURED_STEP:
+                alignment = replace(alignment, geometry=old.true_geometry, is_step_fixed=False)
+            file.spare.mark(np.zeros(file.cell))
+            alignment.write(file.spare)
+            file.flag("spare/holds", 0, values=(z, 0))
+        return file.spare

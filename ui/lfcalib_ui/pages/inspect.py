@@ -1,0 +1,149 @@
+"""Inspect: any PSF that lfcalib reads, finished or not."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from PyQt5.QtCore import pyqtSignal
+from PyQt5.QtWidgets import QGridLayout, QTabWidget, QWidget
+
+from lfcalib import InputError, load
+from lfcalib.acquisition.resuming import Changes
+from lfcalib.export.convert import convert
+from lfcalib.files.access import require_writable, whole_or_nothing
+from lfcalib.files.loading import PSF_SUFFIXES
+from lfcalib.files.psf import INTERPOLATED, MISSING, Psf
+from lfcalib.quality.report import write_report
+from lfcalib.quality.verdict import Verdict, judge_psf, stored_verdicts
+from lfcalib_ui.state.task_lanes import Task
+from lfcalib_ui.state.workspace import Workspace
+from lfcalib_ui.views.psf_browser import PsfBrowser
+from lfcalib_ui.views.verdict_table import DepthRow, VerdictTable
+from lfcalib_ui.views.volume_view import VolumeView
+from lfcalib_ui.widgets.building import button, column, group, holding, label, row, splitter
+
+_EXPORT_KINDS = "MATLAB v7.3 (*.mat);;NumPy, H and Ht (*.npz);;NumPy, H alone (*.npy);;lfcalib (*.h5)"
+
+
+class InspectPage(QWidget):
+    wants_to_resume = pyqtSignal(Path, Changes)
+
+    def __init__(self, workspace: Workspace) -> None:
+        super().__init__()
+        self._workspace = workspace
+        self.psf: Psf | None = None
+        self.browser, self.volume, self.table = PsfBrowser(workspace.view_lane), VolumeView(workspace), VerdictTable()
+        self.tabs = QTabWidget()
+        self.tabs.addTab(self.browser, "H and H′")
+        self.tabs.addTab(self.volume, "Reconstruct")
+        self.name, self.facts = label("No file is open", "title", wrap=True), label(role="faint", wrap=True)
+        self.open = button("Open…", self.choose_file, "primary")
+        self.check = button("Check", lambda: self._work("Checking", _judge, self._show_verdict))
+        self.resume = button("Resume the run", self._resume, "primary")
+        self.picture = button("Save picture…", self._save_picture)
+        self.report = button("Save report…", self._save_report)
+        self.export = button("Export…", self._export)
+        grid = QGridLayout()
+        for k, widget in enumerate((self.open, self.check, self.export, self.picture, self.report, self.resume)):
+            grid.addWidget(widget, *divmod(k, 3))
+        side = holding(column(self.name, self.facts, grid, (group("Verdicts", self.table), 1)))
+        self.setLayout(row(splitter("inspect", (self.tabs, 67), (side, 33)), margin=10))
+        self.table.tree.itemSelectionChanged.connect(self._browse_chosen_depth)
+        for lane in (workspace.file_lane, workspace.rig_lane):
+            lane.changed.connect(self._show_state)
+        self._show_state()
+
+    def choose_file(self) -> None:
+        kinds = f"PSF ({' '.join(f'*{suffix}' for suffix in PSF_SUFFIXES)});;All files (*)"
+        if path := self._workspace.choose_to_open("Open a PSF", kinds):
+            self.open_file(path)
+
+    def open_file(self, path: Path) -> None:
+        self._workspace.view_lane.start(Task(f"Opening {path.name}", lambda task: load(path), self.show_psf))
+
+    def show_psf(self, psf: Psf) -> None:
+        self.psf = self.volume.psf = psf
+        self._workspace.remember(psf.path)
+        ns, nt, nx, ny, nz = psf.H.shape
+        missing = int((psf.state == MISSING).sum())
+        lines = [f"Window {ns} × {nt}, cell {nx} × {ny}, {nz} depths"]
+        lines += [f"Unfinished: {missing:,} of {psf.state.size:,} voxels are missing"] * bool(missing)
+        self.name.setText(psf.path.name)
+        self.facts.setText("\n".join([*lines, *(f"{name}: {text:.200}" for name, text in psf.facts.items())]))
+        self.table.show_rows(
+            [
+                DepthRow.judged(depth) if is_judged else DepthRow(depth.title, "not checked")
+                for depth, is_judged in stored_verdicts(psf)
+            ]
+        )
+        self.browser.show_psf(psf)
+        self._show_state()
+
+    def _work(self, title: str, work: Callable[[Psf, Task], Any], then: Callable[[Any], object]) -> None:
+        """The file is read afresh, as a run may have added to it."""
+        if (shown := self.psf) is not None:
+            self._workspace.banner.dismiss()
+            task = Task(
+                title, lambda task: work(load(shown.path), task), lambda result: self.psf is shown and then(result)
+            )
+            self._workspace.file_lane.start(task)
+
+    def _show_verdict(self, verdict: Verdict) -> None:
+        self.table.show_rows([DepthRow.judged(depth) for depth in verdict.depths])
+        self._workspace.banner.tell(verdict.summary, "" if verdict.ok else "failed")
+
+    def _choose_output(self, title: str, suffix: str, kinds: str) -> Path | None:
+        assert self.psf is not None
+        if path := self._workspace.choose_to_save(title, Path(self.psf.path.stem + suffix), kinds):
+            require_writable(path, True, self.psf.path)
+        return path
+
+    def _save_picture(self) -> None:
+        if path := self._choose_output("Save the picture", ".png", "PNG (*.png)"):
+            with whole_or_nothing(path) as partial:
+                if not self.tabs.currentWidget().grab().save(str(partial), "PNG"):
+                    raise InputError(f"Cannot write {path}.")
+            self._wrote(path)
+
+    def _save_report(self) -> None:
+        if path := self._choose_output("Save the report", ".html", "Web page (*.html)"):
+            self._work(
+                "Writing the report",
+                lambda psf, task: write_report(psf, _judge(psf, task), path),
+                lambda _: self._wrote(path),
+            )
+
+    def _export(self) -> None:
+        if path := self._choose_output("Export H and H′", "", _EXPORT_KINDS):
+            self._work(
+                "Exporting",
+                lambda psf, task: convert(psf, path, overwrite=True, progress=task.progress),
+                lambda _: self._wrote(path),
+            )
+
+    def _wrote(self, path: Path) -> None:
+        banner = self._workspace.banner
+        banner.tell(f"Wrote {path}. {banner.text.text() if banner.property('role') == 'warning' else ''}".strip())
+
+    def _resume(self) -> None:
+        if self.psf is not None:
+            self.wants_to_resume.emit(self.psf.path, Changes(all_voxels=not self.psf.has_work_left))
+
+    def _browse_chosen_depth(self) -> None:
+        if self.table.chosen is not None:
+            self.browser.boxes["z"].setValue(self.table.chosen)
+
+    def _show_state(self) -> None:
+        psf, workspace = self.psf, self._workspace
+        for widget in (self.check, self.report, self.export, self.volume.start):
+            widget.setEnabled(psf is not None and workspace.file_lane.current is None)
+        self.picture.setEnabled(psf is not None)
+        can_refine = psf is not None and not psf.has_work_left and bool((psf.state == INTERPOLATED).any())
+        self.resume.setText("Measure the rest" if can_refine else "Resume the run")
+        self.resume.setEnabled(
+            psf is not None and (psf.has_work_left or can_refine) and workspace.rig_lane.current is None
+        )
+
+
+def _judge(psf: Psf, task: Task) -> Verdict:
+    return judge_psf(psf, progress=task.progress)

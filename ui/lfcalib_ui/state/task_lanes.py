@@ -1,0 +1,86 @@
+"""Slow work on other threads, with its outcome delivered on the window's."""
+
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from typing import Any
+
+from PyQt5.QtCore import QObject, Qt, pyqtSignal
+
+from lfcalib import Control, Interrupted
+from lfcalib.acquisition.rig.worker_thread import Worker
+
+_PATIENCE_S = 15.0
+
+
+@dataclass(eq=False)
+class Task:
+    """One without a `title` only feeds a view: it does not make its lane busy, and gives way to any other."""
+
+    title: str
+    work: Callable[["Task"], Any]
+    then: Callable[[Any], object] = lambda result: None
+    # Returns whether it has dealt with the error.
+    failed: Callable[[BaseException], bool | None] = lambda error: False
+    control: Control = field(default_factory=Control)
+    share_done: float | None = None
+
+    def progress(self, done: int, total: int) -> None:
+        self.share_done = done / total
+        if self.control.is_stopped:
+            raise Interrupted
+
+
+class Lane(QObject):
+    """Does its tasks one after another."""
+
+    changed = pyqtSignal()
+    _ended = pyqtSignal(object, object)
+
+    def __init__(self, name: str, show_error: Callable[[BaseException], None]) -> None:
+        super().__init__()
+        self._worker, self._show_error = Worker(f"lfcalib window: {name}"), show_error
+        self._tasks: list[Task] = []
+        self._ended.connect(self._deliver, Qt.QueuedConnection)
+
+    @property
+    def current(self) -> Task | None:
+        return next((task for task in self._tasks if task.title), None)
+
+    @property
+    def is_idle(self) -> bool:
+        return not self._tasks
+
+    def start(self, task: Task) -> Task:
+        def work() -> Any:
+            if task.control.is_stopped:
+                raise Interrupted
+            return task.work(task)
+
+        for earlier in self._tasks:
+            if not earlier.title:
+                earlier.control.stop()
+        self._tasks.append(task)
+        self._worker.submit(work).add_done_callback(lambda future: self._ended.emit(task, future))
+        self.changed.emit()
+        return task
+
+    def stop(self) -> None:
+        for task in self._tasks:
+            task.control.stop()
+
+    def end(self, last_job: Callable[[], object] = lambda: None) -> None:
+        self.stop()
+        self._tasks.clear()
+        self._worker.submit(last_job)
+        self._worker.end(_PATIENCE_S)
+
+    def _deliver(self, task: Task, future: Future[Any]) -> None:
+        if task not in self._tasks:
+            return
+        self._tasks.remove(task)
+        if (error := future.exception()) is None:
+            task.then(future.result())
+        elif not task.failed(error) and not isinstance(error, Interrupted):
+            self._show_error(error)
+        self.changed.emit()

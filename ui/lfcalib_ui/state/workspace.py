@@ -1,0 +1,103 @@
+"""What the pages share: the recipe, the rig, the threads, the messages and what is remembered."""
+
+import threading
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from PyQt5.QtCore import QSettings
+from PyQt5.QtWidgets import QFileDialog, QMessageBox, QWidget
+
+from lfcalib import Control, Interrupted, LfcalibError
+from lfcalib.acquisition.events import Activity, Listener, Notice
+from lfcalib.acquisition.manual_rig import ManualRig
+from lfcalib.acquisition.session import Session
+from lfcalib_ui.state.recipe_draft import Draft
+from lfcalib_ui.state.task_lanes import Lane, Task
+from lfcalib_ui.widgets.banner import Banner
+
+_RECENT_FILES = 10
+
+
+class Workspace:
+    def __init__(self, window: QWidget, settings: QSettings) -> None:
+        self.window, self.settings = window, settings
+        self.draft, self.manual_rig = Draft(), ManualRig()
+        self.banner, self.request = Banner(), Banner(can_dismiss=False)
+        self.rig_lane, self.file_lane, self.view_lane = (
+            Lane(name, self.show_error) for name in ("rig", "files", "views")
+        )
+        self.rig_lane.changed.connect(lambda: None if self.rig_lane.current else self.request.dismiss())
+
+    def show_error(self, error: BaseException) -> None:
+        if not isinstance(error, LfcalibError | OSError | MemoryError):
+            traceback.print_exception(error)
+        self.banner.posted.emit(error_text(error), "bad", {})
+
+    def at_rig(
+        self, title: str, work: Callable[[Session], Any], listener: Listener | None = None, **outcomes: Any
+    ) -> Task:
+        def in_session(task: Task) -> Any:
+            def hear(event: object) -> None:
+                if isinstance(event, Activity) and title:
+                    task.title = event.text
+                if isinstance(event, Notice):
+                    self.banner.posted.emit(event.text, "warning", {})
+                if listener is not None:
+                    listener(event)
+
+            return work(Session(task.control, hear, lambda text: self._ask(text, task.control)))
+
+        if title:
+            self.banner.dismiss()
+        return self.rig_lane.start(Task(title, in_session, **outcomes))
+
+    def confirm(self, title: str, question: str) -> bool:
+        answers = QMessageBox.Yes | QMessageBox.No
+        return QMessageBox.question(self.window, title, question, answers, QMessageBox.No) == QMessageBox.Yes
+
+    def choose_to_open(self, title: str, kinds: str) -> Path | None:
+        return self._chosen(QFileDialog.getOpenFileName(self.window, title, str(self.folder), kinds)[0])
+
+    def choose_to_save(self, title: str, suggestion: Path, kinds: str) -> Path | None:
+        """The user has agreed to replace the file, if it exists."""
+        name, kind = QFileDialog.getSaveFileName(self.window, title, str(self.folder / suggestion), kinds)
+        if name and not Path(name).suffix and "*." in kind:
+            name += "." + kind.split("*.")[1].split()[0].rstrip(")")
+            if Path(name).exists() and not self.confirm(title, "A file of that name exists. Replace it?"):
+                return None
+        return self._chosen(name)
+
+    @property
+    def folder(self) -> Path:
+        remembered = Path(self.settings.value("folder", "", str))
+        return remembered.absolute() if remembered.is_dir() else Path.cwd()
+
+    @property
+    def recent_files(self) -> list[str]:
+        return list(self.settings.value("recent", [], "QStringList"))
+
+    def remember(self, path: Path) -> None:
+        self.settings.setValue(
+            "recent", list(dict.fromkeys([str(path.absolute()), *self.recent_files]))[:_RECENT_FILES]
+        )
+
+    def _chosen(self, name: str) -> Path | None:
+        if name:
+            self.settings.setValue("folder", str(Path(name).parent))
+        return Path(name) if name else None
+
+    def _ask(self, text: str, control: Control) -> None:
+        """On the rig's thread, which waits for the operator."""
+        is_met = threading.Event()
+        self.request.posted.emit(text, "", {"Done, go on": is_met.set, "Cancel": control.stop})
+        while not is_met.wait(0.05):
+            if control.is_stopped:
+                raise Interrupted
+
+
+def error_text(error: BaseException) -> str:
+    if isinstance(error, LfcalibError | OSError):
+        return str(error)
+    return "There is not enough memory." if isinstance(error, MemoryError) else f"This is a fault in lfcalib: {error!r}"

@@ -1,0 +1,1 @@
+"""The pictures, tables and forms on the pages."""

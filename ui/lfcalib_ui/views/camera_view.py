@@ -1,0 +1,71 @@
+"""The camera's frame, with its histogram, a saturation warning and the lens grid."""
+
+import numpy as np
+import pyqtgraph as pg
+from PyQt5.QtWidgets import QWidget
+
+from lfcalib.acquisition.manual_rig import Look, ManualRig
+from lfcalib_ui.widgets import marks, theme
+from lfcalib_ui.widgets.building import check_box, column, label, narrow, row, set_role
+from lfcalib_ui.widgets.image_panel import ImagePanel
+
+_BINS = 128
+_SAMPLED_PX = 400_000
+_MOST_LENSLETS_ACROSS = 70
+
+
+class CameraView(QWidget):
+    def __init__(self, manual_rig: ManualRig) -> None:
+        super().__init__()
+        self._manual_rig = manual_rig
+        self.panel = ImagePanel("Camera", empty_text="Connect a camera, or use the simulator.")
+        self.saturation = narrow(label())
+        self.log = check_box("Log scale", lambda: self.panel.set_log(self.log.isChecked()))
+        self.grid = check_box("Lens grid", self.draw_grid, is_checked=True)
+        self._plot = plot = pg.PlotWidget(background=theme.BASE, enableMenu=False)
+        plot.setFixedHeight(6 * self.fontMetrics().height())
+        plot.setMouseEnabled(False, False)
+        plot.hideButtons()
+        plot.hideAxis("left")
+        self.histogram = plot.plot(stepMode="center", fillLevel=0, pen=None, brush=theme.ACCENT)
+        caption = label("Histogram of counts (log).", "faint")
+        self.setLayout(column((self.panel, 1), row(caption, (self.saturation, 1), self.log, self.grid), plot))
+        self.panel.box.sigRangeChanged.connect(self.draw_grid)
+        self.clear()
+
+    def show_look(self, look: Look) -> None:
+        frame, full = look.frame, look.saturation_counts
+        self.panel.title.setText(f"Camera: {frame.shape[0]} × {frame.shape[1]} px, {look.exposure_s * 1e3:.4g} ms")
+        self.panel.show_values(frame)
+        counts, edges = np.histogram(frame.ravel()[:: 1 + frame.size // _SAMPLED_PX], _BINS, (0, full))
+        self._plot.showAxis("bottom")
+        counts[-1] = max(counts[-1], look.saturated_px > 0)
+        self.histogram.setData(edges, np.log10(1 + 3 * counts))
+        set_role(self.saturation, "warning" if look.saturated_px else "")
+        self.saturation.setText(
+            f"⚠ Saturated: {look.saturated_px:,} pixels. Expose for less time."
+            if look.saturated_px
+            else f"Brightest pixel in view: {self.panel.bar.highest / full:.0%} of the range"
+        )
+
+    def show_white(self, look: Look) -> None:
+        self.show_look(look)
+        self.panel.title.setText("White frame. Zoom in to see the fit; tick Live to go on.")
+        self.draw_grid()
+
+    def clear(self) -> None:
+        self.panel.title.setText("Camera")
+        self.panel.clear()
+        self.saturation.clear()
+        self.histogram.clear()
+        self._plot.hideAxis("bottom")
+
+    def draw_grid(self) -> None:
+        grid, values = self._manual_rig.grid, self.panel.values
+        if grid is None or values is None or not self.grid.isChecked():
+            return self.panel.mark()
+        (left, right), (top, bottom) = self.panel.box.viewRange()
+        low, high = np.clip([(top, left), (bottom, right)], 0, values.shape)
+        # More lenslets than the screen can tell apart would only veil the frame.
+        size = np.minimum(high - low, _MOST_LENSLETS_ACROSS * grid.pitch_px)
+        self.panel.mark(marks.crosses(grid.centres_px(*((low + high - size) / 2), *size), 0.09 * grid.pitch_px))

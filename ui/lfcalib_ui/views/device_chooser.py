@@ -1,0 +1,63 @@
+"""Choosing one device's driver and settings."""
+
+from PyQt5.QtCore import QStringListModel
+from PyQt5.QtWidgets import QCompleter, QLineEdit, QWidget
+
+from lfcalib import InputError
+from lfcalib.devices.registry import Kind, driver_class, installed_drivers, settings_model
+from lfcalib_ui.state.workspace import Workspace
+from lfcalib_ui.views.recipe_form import Choice, Form
+from lfcalib_ui.widgets.building import button, column, label, row, set_tip
+
+
+class DeviceChooser(QWidget):
+    def __init__(self, workspace: Workspace, kind: Kind) -> None:
+        super().__init__()
+        self._workspace, self._kind, self._shown = workspace, kind, ""
+        self.driver = Choice()
+        self.driver.setEditable(True)
+        self.driver.addItems(installed_drivers(kind))
+        set_tip(self.driver, "An installed driver, or type module:Class and press Enter for your own.")
+        self.driver.activated.connect(self._choose)
+        self.more = button("Settings", self._show_form)
+        self.more.setCheckable(True)
+        self.form = Form(workspace, kind, {})
+        caption = label(kind.title())
+        caption.setMinimumWidth(8 * self.fontMetrics().averageCharWidth())
+        self._column = column(row(caption, (self.driver, 1), self.more), self.form)
+        self.setLayout(self._column)
+        workspace.draft.replaced.connect(self._follow_draft)
+        self._follow_draft()
+
+    def _choose(self) -> None:
+        if (name := self.driver.currentText().strip()) != self._shown:
+            self._workspace.draft.put({self._kind: {"driver": name}})
+
+    def _follow_draft(self) -> None:
+        name = self._workspace.draft.get(f"{self._kind}.driver")
+        self.driver.setCurrentText(name)
+        if name != self._shown:
+            self._shown = name
+            self._replace_form(name)
+        if any(key.split(".")[0] == self._kind for key in self._workspace.draft.problems):
+            self.more.setChecked(True)
+        self._show_form()
+
+    def _replace_form(self, name: str) -> None:
+        try:
+            driver = driver_class(self._kind, name)
+            infos = settings_model(driver).model_fields
+        except InputError:
+            infos = {}
+        old, needed_first = self.form, dict(sorted(infos.items(), key=lambda item: not item[1].is_required()))
+        self.form = Form(self._workspace, self._kind, needed_first)
+        self._column.replaceWidget(old, self.form)
+        old.hide()
+        old.deleteLater()
+        if "port" in infos and isinstance(port := self.form.fields["port"].editor, QLineEdit):
+            ports = list(getattr(driver, "discover", dict)())
+            port.setCompleter(QCompleter(QStringListModel(ports, port), port))
+            port.setPlaceholderText(f"found: {', '.join(ports) or 'none'}")
+
+    def _show_form(self) -> None:
+        self.form.setVisible(self.more.isChecked())

@@ -1,0 +1,128 @@
+"""The pictures of a scan in progress."""
+
+import numpy as np
+from PyQt5.QtWidgets import QGridLayout, QWidget
+
+from lfcalib import Region
+from lfcalib.acquisition.events import FrameTaken, LiveDepth
+from lfcalib.files.psf import INTERPOLATED, MEASURED, MISSING
+from lfcalib.quality.slices import can_see_seams, telling_pixel
+from lfcalib.quality.verdict import depth_title
+from lfcalib_ui.widgets import marks
+from lfcalib_ui.widgets.building import check_box, column, holding, label, narrow, row, set_tip, spin_box
+from lfcalib_ui.widgets.image_panel import ImagePanel
+
+_SMALLEST_CLOSE_UP_PX = 25
+_MAP_SHADES = np.zeros(3, np.float32)
+_MAP_SHADES[[MISSING, MEASURED, INTERPOLATED]] = np.nan, 0.7, 0.35
+
+
+class LiveViews:
+    """`main` holds the slice of H′, and `side` the four smaller pictures."""
+
+    def __init__(self) -> None:
+        self._live: LiveDepth | None = None
+        self._frame: FrameTaken | None = None
+        self._drawn: object = None
+        self._is_pixel_chosen = self._is_pixel_placed = self._is_placing = False
+        self.slice = ImagePanel(
+            "H′ slice", empty_text="H′ fills in here while the stage moves.\nA wrong step shows as straight seams."
+        )
+        self.frame, self.cell, self.pattern, self.aperture = (
+            ImagePanel(title, has_bar=False) for title in ("Frame and window", "Cell", "H pattern", "Summed aperture")
+        )
+        self.x, self.y = spin_box(self._typed, "x "), spin_box(self._typed, "y ")
+        self.seams = check_box("Mark seams", self.redraw, is_checked=True)
+        self.close_up = check_box("Close up", self.redraw, is_checked=True)
+        self.log = check_box("Log scale", lambda: self.slice.set_log(self.log.isChecked()))
+        hint = narrow(label("Hatched: not recorded", "faint"))
+        self.main = holding(
+            column((self.slice, 1), row(label("Pixel"), self.x, self.y, self.seams, self.close_up, self.log, (hint, 1)))
+        )
+        grid = QGridLayout()
+        grid.setContentsMargins(0, 0, 0, 0)
+        for k, panel in enumerate((self.frame, self.cell, self.pattern, self.aperture)):
+            grid.addWidget(panel, *divmod(k, 2))
+        self.side: QWidget = holding(grid)
+        for panel in (self.cell, self.pattern):
+            set_tip(panel, "Click to choose the pixel whose slice of H′ is shown.")
+        self.cell.clicked.connect(self._choose)
+        self.pattern.clicked.connect(self._choose_in_pattern)
+
+    def clear(self) -> None:
+        self._live = self._frame = None
+        for panel in (self.slice, self.frame, self.cell, self.pattern, self.aperture):
+            panel.clear()
+
+    def follow(self, frame: FrameTaken | None, live: LiveDepth | None) -> None:
+        if frame is not None and frame is not self._frame:
+            self._frame = frame
+            self.frame.show_values(frame.frame, frame.region[:2])
+            self.frame.mark(*([marks.box(*frame.window)] if frame.window else []))
+        if live is not None:
+            if live is not self._live:
+                self._live, self._is_pixel_placed, self._drawn = live, False, None
+                self.slice.set_focus(None)
+            if (news := (live.last_voxel, np.count_nonzero(live.state))) != self._drawn:
+                self._drawn = news
+                self.redraw()
+
+    def redraw(self) -> None:
+        if (live := self._live) is None:
+            return
+        if not self._is_pixel_placed:
+            self._place_pixel(live)
+        pixel, cell, window = (self.x.value(), self.y.value()), live.state.shape, live.windows.shape[2:]
+        self.slice.title.setText(f"H′ slice at pixel {pixel}: {depth_title(live.index, live.z_mm)}")
+        values = live.backprojection_slice(*pixel)
+        self.slice.show_values(values)
+        self.slice.set_focus(_around_brightest(values, self.slice.focus) if self.close_up.isChecked() else None)
+        self.slice.mark(*([marks.seam_ticks(window, cell, pixel, self.slice.focus)] if self.seams.isChecked() else []))
+        self.cell.title.setText(f"Cell: {np.count_nonzero(live.state)} of {live.state.size}")
+        self.cell.show_values(_MAP_SHADES[live.state], highest=1)
+        self.cell.mark(marks.box(*pixel))
+        self.aperture.show_values(live.aperture.copy())
+        if (voxel := live.last_voxel) is not None:
+            self.pattern.title.setText(f"H at voxel {voxel}")
+            self.pattern.show_values(live.windows[voxel].copy())
+
+    def _place_pixel(self, live: LiveDepth) -> None:
+        """Until the user picks one, the pixel is that which shows seams best."""
+        self._is_placing, self._is_pixel_placed = True, can_see_seams(live.state)
+        best = telling_pixel(lambda x, y: live.windows[x, y], live.state)
+        for box, length, value in zip((self.x, self.y), live.state.shape, best, strict=True):
+            box.setMaximum(length - 1)
+            if not self._is_pixel_chosen:
+                box.setValue(value)
+        self._is_placing = False
+
+    def _typed(self) -> None:
+        if not self._is_placing:
+            self._is_pixel_chosen = True
+            self.slice.set_focus(None)
+            self.redraw()
+
+    def _choose(self, x: int, y: int) -> None:
+        self.x.setValue(x)
+        self.y.setValue(y)
+
+    def _choose_in_pattern(self, s: int, t: int) -> None:
+        if (live := self._live) is not None and live.last_voxel is not None:
+            nx, ny, ns, nt = live.windows.shape
+            self._choose((live.last_voxel[0] + s - ns // 2) % nx, (live.last_voxel[1] + t - nt // 2) % ny)
+
+
+def _around_brightest(values: np.ndarray, before: Region | None) -> Region | None:
+    """A seam is one pixel wide, and shows best close up. The view stays put while its middle holds bright light."""
+    light = np.nan_to_num(values)
+    if light.max() <= 0:
+        return before
+    height, width = (min(length, max(length // 2, _SMALLEST_CLOSE_UP_PX)) for length in light.shape)
+    if (
+        before
+        and light[before.slices][height // 4 : -height // 4, width // 4 : -width // 4].max(initial=0) > light.max() / 2
+    ):
+        return before
+    brightest = np.array(np.unravel_index(light.argmax(), light.shape))
+    top, left = np.clip(brightest - (height // 2, width // 2), 0, np.array(light.shape) - (height, width)).tolist()
+    return Region(top, left, height, width)

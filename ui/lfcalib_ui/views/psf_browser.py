@@ -1,0 +1,134 @@
+"""H and H′ side by side at any x, y and z, with a line profile through both."""
+
+from functools import partial
+
+import numpy as np
+import pyqtgraph as pg
+from PyQt5.QtCore import Qt
+from PyQt5.QtWidgets import QGridLayout, QSlider, QWidget
+from scipy import ndimage
+
+from lfcalib.arrays.backprojection import slice_sources
+from lfcalib.files.psf import INTERPOLATED, MISSING, Psf
+from lfcalib_ui.state.task_lanes import Lane, Task
+from lfcalib_ui.widgets import marks, theme
+from lfcalib_ui.widgets.building import check_box, column, holding, label, narrow, row, spin_box, splitter
+from lfcalib_ui.widgets.image_panel import ImagePanel
+
+Place = tuple[int, int, int]
+
+
+class PsfBrowser(QWidget):
+    def __init__(self, lane: Lane) -> None:
+        super().__init__()
+        self._lane = lane
+        self.psf: Psf | None = None
+        self.shown: Place | None = None
+        self._is_reading = False
+        self.H = ImagePanel("H", empty_text="Open a PSF, or drop one here:\n.h5, .mat, .npz or .npy")
+        self.Ht = ImagePanel("H′")
+        self.boxes = {name: spin_box(self._read) for name in "xyz"}
+        self.log = check_box("Log scale", self._restyle)
+        self.seams = check_box("Mark seams", self._restyle, is_checked=True)
+        self._sliders, grid = {name: QSlider(Qt.Horizontal) for name in "xyz"}, QGridLayout()
+        for k, (name, box) in enumerate(self.boxes.items()):
+            self._sliders[name].valueChanged.connect(box.setValue)
+            box.valueChanged.connect(self._sliders[name].setValue)
+            grid.addLayout(row(label(name), box, (self._sliders[name], 1)), 0, k)
+        self.plot = pg.PlotWidget(background=theme.BASE, enableMenu=False)
+        self.plot.setMouseEnabled(False, False)
+        self.plot.hideButtons()
+        self.plot.getPlotItem().setContentsMargins(4, 10, 4, 2)
+        self.plot.addLegend(offset=(-8, 4), colCount=2)
+        self.profiles = [
+            self.plot.plot(name="H", pen=pg.mkPen(theme.WARNING, width=1.5, style=Qt.DashLine), connect="finite"),
+            self.plot.plot(name="H′", pen=pg.mkPen(theme.ACCENT, width=1.5), connect="finite"),
+        ]
+        self.line = pg.LineSegmentROI([(0, 0), (1, 0)], pen=pg.mkPen("#ffffff70", style=Qt.DashLine))
+        self.line.sigRegionChanged.connect(self._show_profiles)
+        self.line.hide()
+        self.Ht.box.addItem(self.line)
+        for panel in (self.H, self.Ht):
+            panel.clicked.connect(lambda at_row, _: self._lay_line(at_row))
+        caption = narrow(label("Line profile. Click a picture to choose a row, or drag the line's ends.", "faint"))
+        pictures = holding(row(self.H, self.Ht))
+        lower = holding(column(row((caption, 1), self.seams, self.log), self.plot))
+        self.setLayout(column(grid, (splitter("browser", (pictures, 72), (lower, 28), vertical=True), 1), margin=4))
+        self.setEnabled(False)
+
+    @property
+    def place(self) -> Place:
+        x, y, z = (box.value() for box in self.boxes.values())
+        return x, y, z
+
+    def show_psf(self, psf: Psf) -> None:
+        is_same_shape = self.psf is not None and self.psf.H.shape == psf.H.shape
+        self.psf = self.shown = None
+        if not is_same_shape:
+            for (name, box), length in zip(self.boxes.items(), psf.H.shape[2:], strict=True):
+                box.setMaximum(length - 1)
+                self._sliders[name].setMaximum(length - 1)
+                box.setValue(0 if name == "z" else length // 2)
+        self.psf = psf
+        if not is_same_shape:
+            self._lay_line(psf.H.shape[0] // 2)
+        self.line.show()
+        self.setEnabled(True)
+        self._read()
+
+    def _read(self) -> None:
+        """One read at a time; the places that a slider passes meanwhile are skipped."""
+        if self.psf is not None and not self._is_reading and self.place != self.shown:
+            self._is_reading, psf, place = True, self.psf, self.place
+            self._lane.start(Task("", lambda _: _slices(psf, *place), partial(self._show, psf, place), self._give_up))
+
+    def _give_up(self, error: BaseException) -> None:
+        self._is_reading = False
+
+    def _show(self, psf: Psf, place: Place, slices: tuple[np.ndarray, np.ndarray]) -> None:
+        self._is_reading = False
+        if psf is self.psf:
+            self.shown, (x, y, z) = place, place
+            depth = f"depth {z}" if psf.z_mm is None else f"z = {psf.z_mm[z]:g} mm"
+            note = ", interpolated" if psf.state[z, x, y] == INTERPOLATED else ""
+            self.H.title.setText(f"H at voxel ({x}, {y}), {depth}{note}")
+            self.Ht.title.setText(f"H′ at pixel ({x}, {y}), {depth}")
+            self.H.show_values(slices[0])
+            self.Ht.show_values(slices[1])
+            self._restyle()
+        self._read()
+
+    def _restyle(self) -> None:
+        if self.psf is not None and self.shown is not None:
+            shape = self.psf.H.shape
+            self.Ht.mark(*([marks.seam_ticks(shape[:2], shape[2:4], self.shown[:2])] if self.seams.isChecked() else []))
+            for panel in (self.H, self.Ht):
+                panel.set_log(self.log.isChecked())
+            self.plot.setLogMode(y=self.log.isChecked())
+            self._show_profiles()
+
+    def _lay_line(self, at_row: int) -> None:
+        if self.psf is not None:
+            for handle, end in zip(self.line.getHandles(), (0, self.psf.H.shape[1] - 1), strict=True):
+                self.line.movePoint(handle, (end, at_row))
+
+    def _show_profiles(self) -> None:
+        ends = [self.line.mapToParent(point) for point in self.line.listPoints()]
+        first, last = np.array([(point.y(), point.x()) for point in ends])
+        length = float(np.hypot(*(last - first)))
+        points = np.linspace(first, last, min(round(length), 10_000) + 1)
+        for curve, panel in zip(self.profiles, (self.H, self.Ht), strict=True):
+            if panel.values is not None:
+                values = ndimage.map_coordinates(panel.values, points.T.round(6), order=0, cval=np.nan)
+                curve.setData(np.linspace(0, length, len(values)), values)
+        self.H.mark([first, last])
+
+
+def _slices(psf: Psf, x: int, y: int, z: int) -> tuple[np.ndarray, np.ndarray]:
+    """With NaN where a voxel is missing."""
+    pattern, backprojected = (np.array(array[:, :, x, y, z], np.float32) for array in (psf.H, psf.Ht))
+    if psf.state[z, x, y] == MISSING:
+        pattern[...] = np.nan
+    is_missing = psf.state[z][slice_sources(psf.H.shape, x, y)[2:]] == MISSING
+    backprojected[: is_missing.shape[0], : is_missing.shape[1]][is_missing] = np.nan
+    return pattern, backprojected

@@ -1,0 +1,127 @@
+"""Fields for a recipe's keys, built from the schema or from a driver's settings."""
+
+from pathlib import Path
+from typing import Literal
+
+from pydantic.fields import FieldInfo
+from PyQt5.QtCore import Qt
+from PyQt5.QtWidgets import QCheckBox, QComboBox, QGridLayout, QLineEdit, QWidget
+
+from lfcalib_ui.state.workspace import Workspace
+from lfcalib_ui.views.field_text import from_text, members, name_and_unit, to_text
+from lfcalib_ui.widgets.building import button, label, row, set_role, set_tip
+
+_LABEL_LETTERS = 19
+
+
+class Choice(QComboBox):
+    """Scrolling a form past it must not change its value."""
+
+    def wheelEvent(self, event: object) -> None:
+        event.ignore()  # type: ignore[attr-defined]
+
+
+class Field:
+    def __init__(self, workspace: Workspace, key: str, info: FieldInfo) -> None:
+        self._workspace, self._draft, self.key, self._info = workspace, workspace.draft, key, info
+        self.problem = label(role="bad", wrap=True)
+        self._kinds = members(info.annotation)
+        self._choices = [kind for kind in self._kinds if isinstance(kind, str | int)] if Literal in self._kinds else []
+        if self._choices and info.default is None:
+            self._choices.insert(0, None)  # type: ignore[arg-type]
+        self.editor = self._make_editor()
+        set_tip(self.editor, f"{info.description or ''} In the recipe: {key}")
+
+    def show_value(self) -> None:
+        value, default = self._draft.get(self.key), None if self._info.is_required() else self._info.default
+        if isinstance(self.editor, QCheckBox):
+            self.editor.setChecked(bool(default if value is None else value))
+        elif isinstance(self.editor, QComboBox):
+            self.editor.setCurrentText(to_text(default if value is None else value))
+        elif not self._draft.is_unreadable(self.key):
+            self.editor.setText(to_text(value))
+            self.editor.setCursorPosition(0)
+
+    def show_problem(self) -> None:
+        text = self._draft.problems.get(self.key, "")
+        self.problem.setText(text[:1].upper() + text[1:])
+        self.problem.setVisible(bool(text))
+        set_role(self.editor, "bad" if text else "")
+
+    def browse(self) -> None:
+        if path := self._workspace.choose_to_open(self._info.title or self.key, "All files (*)"):
+            self._draft.put({self.key: from_text(path.as_posix(), self._info.annotation)})
+
+    def _make_editor(self) -> QCheckBox | QComboBox | QLineEdit:
+        info, draft = self._info, self._draft
+        if info.annotation is bool:
+            box = QCheckBox()
+            box.clicked.connect(lambda is_checked: draft.edit(self.key, is_checked))
+            return box
+        if self._choices:
+            choice = Choice()
+            choice.addItems(map(to_text, self._choices))
+            choice.activated.connect(lambda index: draft.edit(self.key, self._choices[index]))
+            return choice
+        line = QLineEdit()
+        line.setMaxLength(10**6)
+        example = f"e.g. {to_text(info.examples[0])}" if info.examples else ""
+        line.setPlaceholderText(example or ("" if info.is_required() else to_text(info.default)))
+        line.textEdited.connect(self._typed)
+        return line
+
+    def _typed(self, text: str) -> None:
+        try:
+            self._draft.edit(self.key, from_text(text, self._info.annotation))
+        except ValueError as error:
+            self._draft.edit(self.key, None, str(error))
+
+
+class Form(QWidget):
+    """The fields of one table, or with `table=""` those outside any."""
+
+    def __init__(self, workspace: Workspace, table: str, infos: dict[str, FieldInfo]) -> None:
+        super().__init__()
+        self._draft, self._table = workspace.draft, table
+        self.fields = {name: Field(workspace, f"{table}.{name}".lstrip("."), info) for name, info in infos.items()}
+        self._problem = label(role="bad", wrap=True)
+        grid, letter_px = QGridLayout(self), self.fontMetrics().averageCharWidth()
+        grid.setContentsMargins(0, 0, 0, 0)
+        grid.setVerticalSpacing(4)
+        grid.setColumnStretch(1, 1)
+        grid.setColumnMinimumWidth(0, _LABEL_LETTERS * letter_px)
+        grid.setColumnMinimumWidth(2, 7 * letter_px)
+        for k, (name, field) in enumerate(self.fields.items()):
+            title, unit = name_and_unit(name)
+            caption = label(infos[name].title or title, wrap=True)
+            caption.setTextInteractionFlags(Qt.NoTextInteraction)
+            caption.setToolTip(field.editor.toolTip())
+            field.editor.setAccessibleName(caption.text())
+            grid.addWidget(caption, 2 * k, 0)
+            grid.addLayout(row((field.editor, 1)), 2 * k, 1)
+            is_path = Path in members(infos[name].annotation)
+            grid.addWidget(
+                button("…", field.browse, tip="Choose a file") if is_path else label(unit, "faint"), 2 * k, 2
+            )
+            grid.addWidget(field.problem, 2 * k + 1, 1, 1, 2)
+        grid.addWidget(self._problem, 2 * len(infos), 0, 1, 3)
+        self._draft.replaced.connect(self._show_values)
+        self._draft.changed.connect(self._show_problems)
+        self._show_values()
+        self._show_problems()
+
+    def _show_values(self) -> None:
+        for field in self.fields.values():
+            field.show_value()
+
+    def _show_problems(self) -> None:
+        for field in self.fields.values():
+            field.show_problem()
+        shown = {field.key for field in self.fields.values()}
+        others = [
+            text if key == self._table else f"{key}: {text}"
+            for key, text in self._draft.problems.items()
+            if key.split(".")[0] == self._table and key not in shown
+        ]
+        self._problem.setText("\n".join(others))
+        self._problem.setVisible(bool(others))

@@ -1,0 +1,200 @@
+"""One picture, with its title, colour bar, the value under the cursor, and marks on top."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from PyQt5.QtCore import QPointF, QRectF, Qt, pyqtSignal
+from PyQt5.QtGui import QBrush, QColor, QLinearGradient, QPainter
+from PyQt5.QtWidgets import QGraphicsRectItem, QSizePolicy, QWidget
+
+from lfcalib import Region
+from lfcalib.arrays.thumbnail import block_maximum
+from lfcalib_ui.widgets import theme
+from lfcalib_ui.widgets.building import column, label, narrow, row
+
+_DECADES = 4
+_LONGEST_PX = 1200
+_COLOURS = pg.colormap.get("inferno").getLookupTable(nPts=255, alpha=True)
+# The last entry lets the hatching beneath show through: a voxel that is not recorded must not look like a dark one.
+_LOOKUP = np.vstack([_COLOURS, np.zeros((1, 4), np.uint8)])
+
+
+class ColourBar(QWidget):
+    def __init__(self) -> None:
+        super().__init__()
+        self.highest, self.is_log = 1.0, False
+        self.setFixedWidth(22 + self.fontMetrics().horizontalAdvance("8.88e+08"))
+
+    def paintEvent(self, event: object) -> None:
+        if not self.highest:
+            return
+        painter, margin = QPainter(self), self.fontMetrics().height() / 2
+        length = self.height() - 2 * margin
+        gradient = QLinearGradient(0, margin + length, 0, margin)
+        gradient.setStops([(k / 254, QColor(*_COLOURS[k].tolist())) for k in (*range(0, 254, 16), 254)])
+        painter.fillRect(QRectF(2, margin, 12, length), gradient)
+        painter.setPen(QColor(theme.FAINT))
+        for share in np.linspace(0, 1, _DECADES + 1):
+            value = self.highest * (10 ** (_DECADES * (share - 1)) if self.is_log else share)
+            text = f"{value:.0f}" if 100 <= value < 1e6 else f"{value:.3g}"
+            painter.drawText(QRectF(19, length * (1 - share), self.width(), 2 * margin), Qt.AlignVCenter, text)
+
+
+class Hatching(QGraphicsRectItem):
+    def paint(self, painter: QPainter, *options: object) -> None:
+        # In the screen's pixels: stripes that grew with the zoom could pass for data.
+        area = painter.transform().mapRect(self.rect())
+        painter.save()
+        painter.setWorldMatrixEnabled(False)
+        painter.fillRect(area, QColor("#2b333f"))
+        painter.fillRect(area, QBrush(QColor("#566274"), Qt.BDiagPattern))
+        painter.restore()
+
+
+class ImagePanel(QWidget):
+    """Pixel (row, column) is centred on those coordinates. NaN is drawn hatched."""
+
+    clicked = pyqtSignal(int, int)
+
+    def __init__(self, title: str, has_bar: bool = True, empty_text: str = "") -> None:
+        super().__init__()
+        self.title, self.readout = narrow(label(title, "title")), label(role="overlay")
+        self.values: np.ndarray | None = None
+        self._corner, self._highest = (0, 0), None
+        self.focus: Region | None = None
+        self._cursor: tuple[int, int] | None = None
+        self.bar = ColourBar()
+        self.canvas = pg.GraphicsView(background=theme.BASE)
+        self.canvas.setSizePolicy(QSizePolicy.Ignored, QSizePolicy.Ignored)
+        self.canvas.setMinimumSize(90, 70)
+        self.box = pg.ViewBox(lockAspect=True, invertY=True, enableMenu=False, defaultPadding=0.02)
+        self.box.disableAutoRange()
+        self.canvas.setCentralItem(self.box)
+        self._hatching, self.image = Hatching(), pg.ImageItem(axisOrder="row-major")
+        self._marks = pg.PlotCurveItem(pen=pg.mkPen(theme.ACCENT, width=1.5), connect="pairs")
+        self._hint = label(empty_text, "faint")
+        self._hint.setWordWrap(True)
+        self._hint.setAlignment(Qt.AlignCenter)
+        for text in (self._hint, self.readout):
+            text.setAttribute(Qt.WA_TransparentForMouseEvents)
+        self.canvas.setLayout(column(self._hint, margin=12))
+        self.readout.setParent(self.canvas)
+        for item in (self._hatching, self.image, self._marks):
+            self.box.addItem(item)
+        layout = column(self.title, (row((self.canvas, 1), *([self.bar] * has_bar)), 1))
+        layout.setSpacing(3)
+        self.setLayout(layout)
+        self.canvas.scene().sigMouseMoved.connect(self._hover)
+        self.canvas.scene().sigMouseClicked.connect(self._click)
+        self.box.sigRangeChanged.connect(self._redraw_if_shrunk)
+        self.box.sigResized.connect(self.fit)
+        self.clear()
+
+    def clear(self) -> None:
+        self.values = None
+        self.image.clear()
+        self.mark()
+        self._hatching.hide()
+        self._hint.show()
+        self._read_out()
+        self.bar.highest = 0.0
+        self.bar.update()
+
+    def show_values(self, values: np.ndarray, corner: tuple[int, int] = (0, 0), highest: float | None = None) -> None:
+        is_elsewhere = self.values is None or (self.values.shape, self._corner) != (values.shape, corner)
+        self.values, self._corner, self._highest = values, corner, highest  # type: ignore[assignment]
+        self._hint.hide()
+        if is_elsewhere:
+            self._hatching.setRect(self._bounds())
+            self.fit()
+        self._draw()
+        self._read_out()
+
+    def set_log(self, is_log: bool) -> None:
+        self.bar.is_log = is_log
+        self._draw()
+
+    def fit(self) -> None:
+        if self.values is not None:
+            self.box.setRange(self._bounds() if self.focus is None else _rectangle(*self.focus))
+
+    def set_focus(self, focus: Region | None) -> None:
+        """The part that fills the view; None for all."""
+        if focus != self.focus:
+            self.focus = focus
+            self.fit()
+
+    def mark(self, *segments: Any) -> None:
+        """Draw lines; each argument is an array of ((row, column), (row, column)) pairs."""
+        ends = np.concatenate([np.reshape(part, (-1, 2)) for part in (*segments, np.empty((0, 2)))])
+        self._marks.setData(ends[:, 1], ends[:, 0], connect="pairs")
+
+    def _bounds(self) -> QRectF:
+        assert self.values is not None
+        return _rectangle(*self._corner, *self.values.shape)
+
+    def _redraw_if_shrunk(self) -> None:
+        if self.values is not None and max(self.values.shape) > _LONGEST_PX:
+            self._draw()
+
+    def _draw(self) -> None:
+        if self.values is None:
+            return
+        values, bounds = self.values, self._bounds()
+        if max(values.shape) > _LONGEST_PX:
+            # Only what is in view, so that zooming in brings back every pixel.
+            seen = bounds.intersected(self.box.viewRect()).translated(-bounds.topLeft()).toAlignedRect()
+            values = values[seen.top() : seen.bottom() + 1, seen.left() : seen.right() + 1]
+            if not values.size:
+                return
+            side, values = -(-max(values.shape) // _LONGEST_PX), block_maximum(values, _LONGEST_PX)
+            bounds = QRectF(
+                bounds.left() + seen.left(), bounds.top() + seen.top(), side * values.shape[1], side * values.shape[0]
+            )
+        shares: np.ndarray = values.astype(np.float32)
+        is_unknown = ~np.isfinite(shares)
+        shares[is_unknown] = 0
+        self.bar.highest = self._highest or max(float(shares.max()), 0.0)
+        shares /= self.bar.highest or 1
+        if self.bar.is_log:
+            shares = 1 + np.log10(np.maximum(shares, 10.0**-_DECADES)) / _DECADES
+        indices = (254 * shares.clip(0, 1)).astype(np.uint8)
+        indices[is_unknown] = 255
+        self._hatching.setVisible(bool(is_unknown.any()))
+        self.image.setImage(indices, autoLevels=False, levels=None, lut=_LOOKUP, rect=bounds)
+        self.bar.update()
+
+    def _pixel_at(self, scene_point: QPointF) -> tuple[int, int] | None:
+        point = self.box.mapSceneToView(scene_point)
+        if self.values is None or not self._bounds().adjusted(0, 0, -1e-6, -1e-6).contains(point):
+            return None
+        return math.floor(point.y() + 0.5), math.floor(point.x() + 0.5)
+
+    def _hover(self, scene_point: QPointF) -> None:
+        self._cursor = self._pixel_at(scene_point)
+        self._read_out()
+
+    def _read_out(self) -> None:
+        if self.values is None or self._cursor is None or not self._bounds().contains(*self._cursor[::-1]):
+            return self.readout.hide()
+        value = float(self.values[self._cursor[0] - self._corner[0], self._cursor[1] - self._corner[1]])
+        text = "not recorded" if math.isnan(value) else f"{value:.5g}"
+        self.readout.setText(f"row {self._cursor[0]}, column {self._cursor[1]}: {text}")
+        self.readout.adjustSize()
+        self.readout.show()
+
+    def _click(self, event: Any) -> None:
+        if event.double():
+            self.fit()
+        elif event.button() == Qt.LeftButton and (pixel := self._pixel_at(event.scenePos())):
+            self.clicked.emit(*pixel)
+
+    def leaveEvent(self, event: object) -> None:
+        self._cursor = None
+        self._read_out()
+
+
+def _rectangle(top: int, left: int, height: int, width: int) -> QRectF:
+    return QRectF(left - 0.5, top - 0.5, width, height)
