@@ -18,7 +18,17 @@ class Region(NamedTuple):
     def contains(self, other: Self) -> bool:
         return all(a.start <= b.start and b.stop <= a.stop for a, b in zip(self.slices, other.slices, strict=True))
 
+    def within(self, whole: Self) -> tuple[slice, slice]:
+        """Where this lies in a frame that covers `whole`."""
+        return Region(self.top - whole.top, self.left - whole.left, self.height, self.width).slices
 
-def slices_within(part: Region, whole: Region) -> tuple[slice, slice]:
-    """Where `part` lies in a frame that covers `whole`."""
-    return Region(part.top - whole.top, part.left - whole.left, *part[2:]).slices
+    def overlap(self, other: Self) -> "Region | None":
+        top, left = max(self.top, other.top), max(self.left, other.left)
+        height = min(self.top + self.height, other.top + other.height) - top
+        width = min(self.left + self.width, other.left + other.width) - left
+        return Region(top, left, height, width) if height > 0 and width > 0 else None
+
+    def grown(self, margin_px: int) -> "Region":
+        return Region(
+            self.top - margin_px, self.left - margin_px, self.height + 2 * margin_px, self.width + 2 * margin_px
+        )

@@ -1,6 +1,7 @@
 """A sensor behind the simulated optics. It sees where the stage truly is, and knows nothing of the plan."""
 
 import zlib
+from collections import deque
 from dataclasses import dataclass
 from threading import Event
 from typing import Annotated, Any
@@ -11,13 +12,14 @@ from pydantic import Field
 from lfcalib import CameraInfo, ConnectionLost, Interrupted, PassingFault, Region
 from lfcalib.recipe.schema import NotNegative, Positive
 from lfcalib_drivers.simulated.optics import Optics
+from lfcalib_drivers.simulated.troubles import Troubles
 
 _WHITE_COUNTS_PER_S = 1e5
 _EXPOSURE_RANGE_S = (1e-5, 60.0)
 
 
 @dataclass(kw_only=True)
-class SimulatedCamera(Optics):
+class SimulatedCamera(Optics, Troubles):
     """A simulated plenoptic camera and point source, with faults to switch on. Frames are counted from 1."""
 
     serial: str = "C1"
@@ -42,7 +44,12 @@ class SimulatedCamera(Optics):
             raise ValueError("a rectangular array has one lens type; set lens_types = 1")
         if self.distance_mm <= self.focal_length_mm:
             raise ValueError("distance_mm must be more than focal_length_mm")
+        if self.magnification is not None and not self.diffraction:
+            raise ValueError("a microscope is simulated in wave optics only; set diffraction = true")
+        if self.magnification is not None and self.numerical_aperture >= self.refractive_index:
+            raise ValueError("numerical_aperture must be less than refractive_index")
         self.frames = 0
+        self._in_transit: deque[np.ndarray] = deque()
         self._stage: Any = None
         self._scene = "point"
         self._is_open = False
@@ -88,7 +95,10 @@ class SimulatedCamera(Optics):
         if self.frames in self.drop_frames:
             raise PassingFault("Simulated camera: a frame was dropped.")
         if self.frames not in self.stale_frames or self._last_frame is None:
-            self._last_frame = self._expose()
+            self._in_transit.append(self._expose())
+            self._last_frame = self._in_transit[0]
+            if len(self._in_transit) > self.frame_lag:
+                self._in_transit.popleft()
         return self._last_frame.copy()
 
     def close(self) -> None:
@@ -96,6 +106,7 @@ class SimulatedCamera(Optics):
 
     def read_out(self, electrons: np.ndarray, region: Region, exposure_s: float, salt: int = 0) -> np.ndarray:
         """Counts from expected photoelectrons, which it overwrites: hot pixels, noise, dark level, saturation."""
+        self.shade_with_dust(electrons, region)
         at = self._hot_px - region[:2]
         inside = ((at >= 0) & (at < region[2:])).all(axis=1)
         electrons[tuple(at[inside].T)] += self._hot_rates[inside] * exposure_s * self.electrons_per_count
@@ -105,6 +116,9 @@ class SimulatedCamera(Optics):
             electrons[lit] = random.poisson(np.minimum(electrons[lit], 1e12))
             electrons += random.standard_normal(electrons.shape, np.float32) * np.float32(self.read_noise_electrons)
         electrons /= self.electrons_per_count
+        if self.gamma != 1:
+            span = 2**self.bits - 1 - self.dark_level_counts
+            electrons = np.sign(electrons) * span * np.abs(electrons / span) ** self.gamma
         electrons += self.dark_level_counts + 0.5
         return np.clip(electrons, 0, 2**self.bits - 1, out=electrons).astype(np.uint16)
 
@@ -117,7 +131,15 @@ class SimulatedCamera(Optics):
             electrons = np.zeros(self._region[2:], np.float32)
         else:
             brightness = (1 - self.dimming_percent_per_1000_frames / 100) ** (self.frames / 1000)
+            if self.flicker_percent:
+                brightness *= max(
+                    0, np.random.default_rng([self.seed, self.frames]).normal(1, self.flicker_percent / 100)
+                )
             electrons = self.point_image(position, self._region) * (self.source_electrons_per_s * brightness)
+            if self.reflections:
+                electrons += brightness * self.reflected_per_s(self._region)
+        if self.room_light_from_frame is not None and self.frames >= self.room_light_from_frame:
+            electrons += self.room_light_electrons_per_s * self.white_image(self._region)
         electrons *= self._exposure_s
         # The position salts the noise, so that a resumed run does not meet the noise of its first part again.
         return self.read_out(electrons, self._region, self._exposure_s, zlib.crc32(position.tobytes()))

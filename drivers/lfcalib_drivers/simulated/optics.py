@@ -1,4 +1,4 @@
-"""A focused plenoptic camera in geometric optics: a thin main lens, a lens array, a sensor."""
+"""A focused plenoptic camera or a microscope: a main lens, a lens array, a sensor."""
 
 import math
 from dataclasses import dataclass
@@ -10,12 +10,16 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from lfcalib import Region
+from lfcalib.optics.wave_model import Cone, LensArray
 from lfcalib.recipe.schema import Positive
+from lfcalib_drivers.simulated.diffraction import Diffraction
 from lfcalib_drivers.simulated.ray_kernels import BLADES, add_micro_images, add_point
 
 _SensorSide = Annotated[int, Field(ge=16, le=20_000)]
 # The virtual depth at which each type of lenslet is sharp.
 _SHARP_AT = {1: (4.5,), 3: (3.2, 4.5, 7.0)}
+# Of a microscope's lenslets.
+_FOCAL_LENGTHS_OVER_GAP = {1: (1.0,), 3: (0.8, 1.0, 1.3)}
 # The micro images' diameter over the pitch: the main lens is stopped down a little past touching.
 _FILL = 0.94
 
@@ -37,6 +41,12 @@ class Optics:
     blur_px: Annotated[float, Field(ge=0.5, le=10)] = 0.8  # diffraction and the pixel's width, as a Gaussian's sigma
     axis_at_mm: tuple[float, float] = (0.13, -0.21)  # the stage position that puts the source on the optical axis
     field_curvature: float = 0.0  # change of virtual depth at the sensor's corners
+    diffraction: bool = False  # wave optics in place of rays; `blur_px` then only softens the white frame
+    wavelength_nm: Positive = 520.0
+    # With a magnification the main lens is a microscope's, and its focal length and distance are not used.
+    magnification: Positive | None = None
+    numerical_aperture: Positive = 0.95
+    refractive_index: Positive = 1.0
 
     @cached_property
     def basis_px(self) -> np.ndarray:
@@ -49,6 +59,8 @@ class Optics:
 
     def pixels_per_mm(self, z_mm: float) -> float:
         """How far the chief ray moves on the sensor. The image is upside down."""
+        if self.magnification is not None:
+            return -self.magnification / (self.pixel_um * 1e-3)
         return -self._image_distance_mm(0) / (self.distance_mm - z_mm) / (self.pixel_um * 1e-3)
 
     def chief_px(self, position_mm: ArrayLike) -> np.ndarray:
@@ -62,11 +74,16 @@ class Optics:
         """The share of the source's light that each pixel gets, for a source of unit strength at z = 0."""
         image = np.zeros((region.height, region.width), np.float32)
         z_mm, chief = float(np.asarray(position_mm)[2]), self.chief_px(position_mm)
+        if self.magnification is not None:
+            return self._waves.image(chief, 1e3 * z_mm, region)
         if self.distance_mm - z_mm <= self.focal_length_mm:
             return image
         array_mm, focus_mm = self._image_distance_mm(0), self._image_distance_mm(z_mm)
         field = np.sum((chief - self.centre_px) ** 2) / np.sum(self.centre_px**2)
         virtual_depth = (focus_mm - array_mm) / self.gap_mm + self.field_curvature * field
+        nearness = (self.distance_mm / (self.distance_mm - z_mm)) ** 2
+        if self.diffraction:
+            return nearness * self._waves.image(chief, 1e3 * virtual_depth * self.gap_mm, region)
         micro_radius = _FILL * self.pitch_px / 2
         cone_radius = virtual_depth * micro_radius * array_mm / focus_mm
         lenslets, kinds = self._lenslets(region)
@@ -84,7 +101,7 @@ class Optics:
             micro_radius,
             self.blur_px,
             np.column_stack([np.sin(angles), np.cos(angles)]),
-            (self.distance_mm / (self.distance_mm - z_mm)) ** 2,
+            nearness,
         )
         return image
 
@@ -96,6 +113,18 @@ class Optics:
         softness = 0.1 * self.pitch_px + self.blur_px
         add_micro_images(image, lenslets - region[:2], vignetting * (1 - 0.04 * kinds), 0.42 * self.pitch_px, softness)
         return image
+
+    @cached_property
+    def _waves(self) -> Diffraction:
+        gap_um, wavelength_um = 1e3 * self.gap_mm, 1e-3 * self.wavelength_nm
+        if self.magnification is None:
+            cone = Cone(wavelength_um, _FILL * self.pitch_px * self.pixel_um / 2 / gap_um)
+            focal_um = tuple(gap_um / (1 - 1 / depth) for depth in _SHARP_AT[self.lens_types])
+        else:
+            cone = Cone.of_objective(wavelength_um, self.magnification, self.numerical_aperture, self.refractive_index)
+            focal_um = tuple(gap_um * share for share in _FOCAL_LENGTHS_OVER_GAP[self.lens_types])
+        array = LensArray(self.basis_px * self.pixel_um, focal_um, gap_um, is_round=self.layout == "hexagonal")
+        return Diffraction(cone, array, self.pixel_um, self.centre_px + self.lenslet_offset_px)
 
     def _image_distance_mm(self, z_mm: float) -> float:
         return 1 / (1 / self.focal_length_mm - 1 / (self.distance_mm - z_mm))

@@ -1,6 +1,7 @@
 """A stage whose carriage is not quite where its controller says."""
 
 import math
+import time
 from dataclasses import dataclass
 from threading import Event
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from lfcalib import ConnectionLost, DeviceError, Interrupted, StageInfo
 from lfcalib.devices.protocols import Position
-from lfcalib.recipe.schema import NotNegative, Span
+from lfcalib.recipe.schema import NotNegative, Positive, Span
 
 
 @dataclass(kw_only=True)
@@ -24,12 +25,18 @@ class SimulatedStage:
     backlash_um: NotNegative = 0.0
     drift_um_per_1000_moves: tuple[float, float] = (0.0, 0.0)
     disconnect_at_moves: tuple[int, ...] = ()
+    ringing_um: NotNegative = 0.0  # each axis that moved swings this far at first, in real time
+    ringing_decay_s: Positive = 0.1
+    ringing_hz: Positive = 13.0
+    screw_error_um: NotNegative = 0.0  # the amplitude of a periodic error in x and y, which is not reported
+    screw_period_um: Positive = 250.0
 
     def __post_init__(self) -> None:
         self.moves = 0
         self._is_open = False
         self._motor_mm = np.array([min(max(0.0, low), high) for low, high in self.travel_mm])
         self._carriage_mm = self._motor_mm.copy()
+        self._kicks, self._kicked_at_s = np.zeros(3), np.zeros(3)
 
     @property
     def true_axes(self) -> np.ndarray:
@@ -41,7 +48,15 @@ class SimulatedStage:
         return axes
 
     def true_position_mm(self) -> np.ndarray:
-        return self.true_axes @ self._carriage_mm + np.append(self.drift_um_per_1000_moves, 0) * self.moves * 1e-6
+        carriage_mm = self._carriage_mm
+        if self.screw_error_um:
+            turns = 1e3 * carriage_mm / self.screw_period_um + (0.1, 0.35, 0)
+            carriage_mm = carriage_mm + 1e-3 * self.screw_error_um * np.sin(2 * np.pi * turns) * (1, 1, 0)
+        if self.ringing_um:
+            since_s = time.monotonic() - self._kicked_at_s
+            swing = np.exp(-since_s / self.ringing_decay_s) * np.cos(2 * np.pi * self.ringing_hz * since_s)
+            carriage_mm = carriage_mm + 1e-3 * self.ringing_um * self._kicks * swing * (1, 1, 0)
+        return self.true_axes @ carriage_mm + np.append(self.drift_um_per_1000_moves, 0) * self.moves * 1e-6
 
     def open(self) -> StageInfo:
         self._is_open = True
@@ -58,6 +73,9 @@ class SimulatedStage:
         if cancel.wait(self.move_s):
             raise Interrupted
         step_mm, play_mm = self.resolution_um * 1e-3, self.backlash_um * 1e-3 / 2
+        if self.ringing_um:
+            kicks = np.sign(position_mm - self._motor_mm)
+            self._kicks[kicks != 0], self._kicked_at_s[kicks != 0] = kicks[kicks != 0], time.monotonic()
         self._motor_mm = (
             np.round(np.divide(position_mm, step_mm)) * step_mm if step_mm else np.array(position_mm, float)
         )

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from lfcalib.acquisition.events import FrameTaken, Listener
 from lfcalib.acquisition.rig.move_and_expose import Rig, Shot, Stop
 from lfcalib.files.calibration_reader import Imaging
-from lfcalib.geometry.region import Region, slices_within
+from lfcalib.geometry.region import Region
 from lfcalib.geometry.steps import DepthGeometry
 
 SATURATED_SHARE = 0.98
@@ -64,10 +64,10 @@ class WindowReader:
         self.frames += 1
         self.announce(FrameTaken(shot.frame, shot.region, window))
         part = window or shot.region
-        return self.imaging.dark.subtract(shot.frame[slices_within(part, shot.region)], part.slices, shot.exposure_s)
+        return self.imaging.dark.subtract(shot.frame[part.within(shot.region)], part.slices, shot.exposure_s)
 
     def peak_counts(self, shot: Shot, part: Region) -> float:
-        return self.imaging.dark.peak(shot.brightest[slices_within(part, shot.region)], part.slices)
+        return self.imaging.dark.peak(shot.brightest[part.within(shot.region)], part.slices)
 
     def cut(self, shot: Shot, centre: ArrayLike, shape: tuple[int, ...]) -> Window:
         part = self.on_sensor(self.window_region(centre, shape))

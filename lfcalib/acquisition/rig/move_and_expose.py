@@ -16,7 +16,7 @@ from lfcalib.acquisition.rig.pause_and_stop import Control
 from lfcalib.devices.protocols import Camera, CameraInfo, Limits, Position, Stage, StageInfo, triple
 from lfcalib.devices.travel import allowed_travel, require_within
 from lfcalib.errors import ConnectionLost, DeviceError, Interrupted, PassingFault
-from lfcalib.geometry.region import Region, slices_within
+from lfcalib.geometry.region import Region
 from lfcalib.recipe.schema import Recipe
 
 _LOST_POSITION_MM = 0.05
@@ -176,7 +176,7 @@ class Rig:
         frame = np.asarray(self.camera.grab(self.calls.cancel))
         if frame.shape != covered[2:]:
             raise PassingFault(f"The camera gave a frame of shape {frame.shape}, not {covered[2:]}.")
-        frame = frame[slices_within(region, covered)].copy()
+        frame = frame[region.within(covered)].copy()
         if frame.dtype.kind == "f" and not np.isfinite(frame).all():
             raise PassingFault("The camera gave a frame with NaN or infinity.")
         if self._frames_differ and np.array_equal(frame, self._last_frame) and _must_hold_noise(frame):

@@ -1,0 +1,46 @@
+"""Rendering the simulated optics with the wave model."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+from lfcalib import Region
+from lfcalib.optics.wave_model import Cone, LensArray, Propagation, Samples, reach_um, samples_to_resolve
+
+# The patch that is rendered jumps by this much, so that the array's screen serves many frames.
+_ANCHOR_PX = 8
+# Beyond the geometric pattern, for the fringes.
+_FRINGE_PITCHES = 1.0
+
+
+class Diffraction:
+    def __init__(self, cone: Cone, array: LensArray, pixel_um: float, lenslet_px: np.ndarray) -> None:
+        self._cone, self._array, self._pixel_um, self._lenslet_px = cone, array, pixel_um, lenslet_px
+        self._per_pixel = samples_to_resolve(cone, array, pixel_um)
+        self._propagation = lru_cache(4)(self._new_propagation)
+        self._screen = lru_cache(16)(self._new_screen)
+
+    def image(self, chief_px: np.ndarray, defocus_um: float, region: Region) -> np.ndarray:
+        """The share of the source's light that each pixel of the region gets."""
+        propagation, image = self._propagation(defocus_um), np.zeros(region[2:], np.float32)
+        side = propagation.samples.pixels[0]
+        top, left = (round(place / _ANCHOR_PX) * _ANCHOR_PX - side // 2 for place in chief_px)
+        patch = Region(top, left, side, side)
+        if (shared := patch.overlap(region)) is not None:
+            field = propagation.field_at_array((chief_px[0] - top, chief_px[1] - left))
+            light = propagation.on_sensor(field, self._screen(top, left, propagation.samples))
+            image[shared.within(region)] = light[shared.within(patch)]
+        return image
+
+    def _new_propagation(self, defocus_um: float) -> Propagation:
+        half_um = reach_um(self._cone, self._array, defocus_um) + _FRINGE_PITCHES * self._array.pitch_um
+        side = fft.next_fast_len(math.ceil(2 * half_um / self._pixel_um) + _ANCHOR_PX)
+        samples = Samples((side, side), (self._pixel_um, self._pixel_um), self._per_pixel)
+        return Propagation(self._cone, self._array.gap_um, samples, defocus_um)
+
+    def _new_screen(self, top: int, left: int, samples: Samples) -> np.ndarray:
+        corner_um = ((top, left) - self._lenslet_px) * self._pixel_um
+        rows_um, columns_um = (samples.axis_um(axis) + corner_um[axis] for axis in range(2))
+        return self._array.screen(rows_um, columns_um, self._cone.wavelength_um)

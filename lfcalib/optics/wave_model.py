@@ -1,0 +1,147 @@
+"""A point's light behind a lens array, in scalar diffraction. Lengths are in µm.
+
+The main lens gives a spectrum of plane waves. One Fourier transform takes it to the array, whose phase screen it
+passes; one angular-spectrum step takes it across the gap; the intensity is summed over each pixel.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+# Summing samples over a pixel is a midpoint rule, which is too coarse with fewer.
+_FEWEST_SAMPLES = 2
+
+
+@dataclass(frozen=True)
+class Cone:
+    """The light that the main lens sends towards the array."""
+
+    wavelength_um: float  # in vacuum
+    aperture: float  # the numerical aperture on the array's side
+    # A high-aperture objective: the sine of a ray's angle at the source over that at the array, and the index there.
+    sine_ratio: float = 1.0
+    source_index: float = 1.0
+
+    @classmethod
+    def of_objective(cls, wavelength_um: float, magnification: float, aperture: float, index: float) -> "Cone":
+        return cls(wavelength_um, aperture / magnification, magnification / index, index)
+
+    def radius_um(self, defocus_um: float) -> float:
+        """At the array, in geometric optics."""
+        sine = self.aperture * self.sine_ratio
+        return abs(defocus_um) * self.source_index * self.sine_ratio * sine / math.sqrt(1 - sine**2)
+
+    def spectrum(self, samples: "Samples", defocus_um: float) -> np.ndarray:
+        """Of unit power. A positive defocus puts the source nearer the lens, and its image behind the array."""
+        rows, columns = samples.frequencies
+        radius, cutoff = np.hypot(rows, columns), self.aperture / self.wavelength_um
+        # A rim one sample wide, as a hard one would make the pupil's area jump with the grid's size.
+        inside = np.clip(0.5 + (cutoff - radius) / samples.frequency_step, 0, 1)
+        cosine = np.sqrt(1 - (np.minimum(radius, cutoff) * self.wavelength_um * self.sine_ratio) ** 2)
+        phase = 2 * np.pi * self.source_index / self.wavelength_um * defocus_um * (1 - cosine)
+        spectrum = inside * (1 + cosine) / np.sqrt(cosine) * np.exp(1j * phase)
+        return (spectrum * math.sqrt(spectrum.size) / np.linalg.norm(spectrum)).astype(np.complex64)
+
+
+@dataclass(frozen=True)
+class LensArray:
+    """Lenslet (a, b) lies at `basis_um @ (a, b)`, in (row, column), and is of the type `(a - b) % types`."""
+
+    basis_um: np.ndarray
+    focal_lengths_um: tuple[float, ...]
+    gap_um: float
+    is_round: bool  # round lenslets in an opaque mask; otherwise they fill the plane
+
+    @property
+    def pitch_um(self) -> float:
+        return float(np.linalg.norm(self.basis_um[:, 0]))
+
+    def screen(self, rows_um: np.ndarray, columns_um: np.ndarray, wavelength_um: float) -> np.ndarray:
+        """The array's transmission on a grid of points."""
+        points = np.stack(np.broadcast_arrays(rows_um[:, None], columns_um), axis=-1)
+        below = np.floor(points @ np.linalg.inv(self.basis_um).T)
+        squared, kinds = np.full(points.shape[:2], np.inf), np.zeros(points.shape[:2], int)
+        for corner in np.ndindex(2, 2):
+            lens = below + corner
+            offset = points - lens @ self.basis_um.T
+            distance = offset[..., 0] ** 2 + offset[..., 1] ** 2
+            kinds = np.where(distance < squared, (lens[..., 0] - lens[..., 1]).astype(int), kinds)
+            squared = np.minimum(squared, distance)
+        focal_um = np.array(self.focal_lengths_um)[kinds % len(self.focal_lengths_um)]
+        screen = np.exp(-1j * np.pi * squared / (wavelength_um * focal_um))
+        if self.is_round:
+            screen *= np.clip(0.5 + (self.pitch_um / 2 - np.sqrt(squared)) / (rows_um[1] - rows_um[0]), 0, 1)
+        return screen.astype(np.complex64)
+
+
+@dataclass(frozen=True)
+class Samples:
+    """A patch of pixels, each divided into `per_pixel` × `per_pixel` samples of the field."""
+
+    pixels: tuple[int, int]
+    pixel_um: tuple[float, float]
+    per_pixel: int
+
+    def axis_um(self, axis: int, pixels: int | None = None) -> np.ndarray:
+        """The samples' places, from the centre of the first pixel."""
+        count = (pixels or self.pixels[axis]) * self.per_pixel
+        return ((np.arange(count) + 0.5) / self.per_pixel - 0.5) * self.pixel_um[axis]
+
+    @cached_property
+    def frequencies(self) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = (
+            fft.fftfreq(count * self.per_pixel, size / self.per_pixel)
+            for count, size in zip(self.pixels, self.pixel_um, strict=True)
+        )
+        return rows[:, None], columns
+
+    @property
+    def frequency_step(self) -> float:
+        return 1 / min(count * size for count, size in zip(self.pixels, self.pixel_um, strict=True))
+
+
+class Propagation:
+    """From one depth to a patch of the sensor. The field wraps around, so the patch must be wider than the light."""
+
+    def __init__(self, cone: Cone, gap_um: float, samples: Samples, defocus_um: float) -> None:
+        self.samples, self._spectrum = samples, cone.spectrum(samples, defocus_um)
+        rows, columns = samples.frequencies
+        cosine_squared = 1 - cone.wavelength_um**2 * (rows**2 + columns**2)
+        phase = 2 * np.pi * gap_um / cone.wavelength_um * (np.sqrt(np.maximum(cosine_squared, 0)) - 1)
+        self._across_gap = ((cosine_squared > 0) * np.exp(1j * phase)).astype(np.complex64)
+
+    def field_at_array(self, source_px: tuple[float, float]) -> np.ndarray:
+        """For a source whose chief ray meets that pixel of the patch."""
+        down, across = (
+            np.exp(-2j * np.pi * frequencies * (source_px[axis] * size - self.samples.axis_um(axis, 1)[0]))
+            for axis, (frequencies, size) in enumerate(
+                zip(self.samples.frequencies, self.samples.pixel_um, strict=True)
+            )
+        )
+        return fft.ifft2(self._spectrum * down.astype(np.complex64) * across.astype(np.complex64), overwrite_x=True)
+
+    def on_sensor(self, field: np.ndarray, screen: np.ndarray) -> np.ndarray:
+        """The share of the light that each pixel gets."""
+        spectrum = fft.fft2(field * screen, overwrite_x=True)
+        spectrum *= self._across_gap
+        parts = fft.ifft2(spectrum, overwrite_x=True).view(np.float32)
+        parts *= parts
+        rows, columns = self.samples.pixels
+        lines = parts.reshape(rows, self.samples.per_pixel, -1).sum(axis=1)
+        return lines.reshape(rows, columns, -1) @ np.ones(2 * self.samples.per_pixel, np.float32)
+
+
+def samples_to_resolve(cone: Cone, array: LensArray, pixel_um: float) -> int:
+    """The fewest samples per pixel that hold the steepest ray behind a lenslet."""
+    lens_radius_um = array.pitch_um * (0.5 if array.is_round else math.sqrt(0.5))
+    steepest = cone.aperture + lens_radius_um / min(map(abs, array.focal_lengths_um))
+    return max(_FEWEST_SAMPLES, math.ceil(2 * pixel_um * steepest / cone.wavelength_um))
+
+
+def reach_um(cone: Cone, array: LensArray, defocus_um: float) -> float:
+    """How far from the chief ray light lands in geometric optics: on a lenslet that the cone touches, or beside it."""
+    bent_um = max(abs(1 - array.gap_um / focal_um) for focal_um in array.focal_lengths_um) * array.pitch_um / 2
+    return cone.radius_um(defocus_um) + array.pitch_um / 2 + bent_um + array.gap_um * cone.aperture
