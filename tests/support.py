@@ -34,13 +34,18 @@ def shared(name):
 
 
 def write_recipe(folder, **changes):
-    """SMALL with some keys changed. A table that names its driver replaces the old one."""
+    """SMALL with some keys changed. A table that names its driver replaces the old one, and None leaves a key out."""
     tables = dict(SMALL)
     for name, table in changes.items():
         tables[name] = SMALL.get(name, {}) | table if isinstance(table, dict) and "driver" not in table else table
+    tables = {name: _given(table) for name, table in tables.items()}
     path = Path(folder, "recipe.toml")
     path.write_text(tomli_w.dumps(tables), encoding="utf-8")
     return path
+
+
+def _given(table):
+    return {key: value for key, value in table.items() if value is not None} if isinstance(table, dict) else table
 
 
 def relative_error(found, wanted):
@@ -54,6 +59,7 @@ class Run:
         Path(folder).mkdir(exist_ok=True)
         self.recipe, self.path = recipe or write_recipe(folder, **changes), Path(folder, "psf.h5")
         self.stage, self.camera = build_devices(load_recipe(self.recipe))
+        self.z_mm = load_recipe(self.recipe).recipe.depths.z_mm
         self.events, self._actions = [], {}
         self.control = lfcalib.Control()
 
@@ -107,7 +113,7 @@ class Run:
     def true_window(self, voxel, z, noise=False):
         """The rectified window of a point that truly lies on a voxel of any cell, from a source that has not dimmed."""
         imaging, psf = read_imaging(self.path), self.psf
-        camera = dataclasses.replace(self.camera, noise=noise, hot_pixel_share=0)
+        camera = dataclasses.replace(self.camera, noise=noise, hot_pixel_share=0) if noise else self.camera
         position = camera.position_for(imaging.rectification.to_sensor(voxel), psf.z_mm[z])
         exposure_s, sensor = imaging.reference_exposure_s, camera.whole_sensor
         electrons = camera.point_image(position, sensor) * camera.source_electrons_per_s * exposure_s

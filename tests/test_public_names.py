@@ -1,7 +1,7 @@
 import lfcalib
 
-RELEASED = """Camera CameraInfo ConnectionLost Control DepthFinished DeviceError InputError Interrupted LfcalibError Notice
-PassingFault Projector Region Stage StageInfo VoxelRecorded backprojection_array calibrate check load resume
+RELEASED = """Camera CameraInfo ConnectionLost Control DepthFinished DeviceError InputError Interrupted LfcalibError
+Notice PassingFault Projector Region Stage StageInfo VoxelRecorded backprojection_array calibrate check load resume
 richardson_lucy"""
 
 

@@ -1,6 +1,7 @@
 """Working through the depths of a file that is set up. A new run and a resumed one are the same from here on."""
 
 from concurrent.futures import Future, wait
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from lfcalib.acquisition.rig.device_calls import GRACE_S, POLL_S
 from lfcalib.acquisition.rig.worker_thread import Worker
 from lfcalib.acquisition.scan.depth_store import DepthStore
 from lfcalib.acquisition.scan.finish_depth import finish_depth
+from lfcalib.acquisition.scan.prove_depth import FreshFrames
 from lfcalib.acquisition.scan.scan_depth import DepthScanner
 from lfcalib.errors import Interrupted
 from lfcalib.files.calibration_writer import CalibrationFile
@@ -42,9 +44,9 @@ class DepthLoop:
             for place, z in enumerate(todo):
                 if redo[z]:
                     self._await_finishing()
-                store = self._scanner.scan(z, int(redo[z]), file.depths - len(todo) + place)
+                store, fresh = self._scanner.scan(z, int(redo[z]), file.depths - len(todo) + place)
                 self._await_finishing()
-                self._finishing = finisher.submit(lambda store=store: self._finish(store))  # type: ignore[misc]
+                self._finishing = finisher.submit(partial(self._finish, store, fresh))
                 del store
             self._reader.announce(Activity("Storing H′ and checking the last depth"))
             self._await_finishing()
@@ -53,8 +55,8 @@ class DepthLoop:
             finisher.end(GRACE_S)
         return Verdict([stored_verdict(file, z) for z in range(file.depths)])
 
-    def _finish(self, store: DepthStore) -> None:
-        verdict = finish_depth(store, self._recipe.checks.tolerance_voxels, self._checkpoint)
+    def _finish(self, store: DepthStore, fresh: FreshFrames | None) -> None:
+        verdict = finish_depth(store, fresh, self._recipe, self._reader.announce, self._checkpoint)
         self._reader.announce(DepthFinished(verdict))
 
     def _checkpoint(self) -> None:

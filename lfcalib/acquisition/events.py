@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lfcalib.arrays.backprojection import slice_sources
+from lfcalib.files.findings import Check
 from lfcalib.files.psf import MISSING
 from lfcalib.geometry.lens_grid import LensGrid
 from lfcalib.geometry.rectification import Rectification
@@ -45,6 +46,24 @@ class Notice:
     """A warning or a fault that was overcome. It is in the file's log too."""
 
     text: str
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A line of the check-up, with a picture of what was found."""
+
+    check: Check
+    picture: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class ProofSeen:
+    """The voxel at which a depth's proof missed most."""
+
+    depth: int
+    voxel: tuple[int, int]
+    fresh: np.ndarray
+    predicted: np.ndarray
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from lfcalib.acquisition.alignment.align_depths import MeasuredDepth, measure_depths
+from lfcalib.acquisition.alignment.align_depths import MeasuredDepth, check_and_measure
+from lfcalib.acquisition.alignment.check_up.frame_lag import assume_lag
 from lfcalib.acquisition.alignment.white_and_dark import arrange, take_dark, take_white
 from lfcalib.acquisition.alignment.window_reader import SATURATED_SHARE
 from lfcalib.acquisition.engine import calibrate_in
@@ -41,6 +42,7 @@ class ManualRig:
     def __init__(self) -> None:
         self.rig: Rig | None = None
         self.position_mm: np.ndarray | None = None
+        self.white: Shot | None = None
         self.grid: LensGrid | None = None
         self.dark: DarkFrame | None = None
         self._dark_settings: object = None
@@ -52,6 +54,7 @@ class ManualRig:
 
     def disconnect(self) -> None:
         rig, self.rig, self.position_mm, self.grid, self.dark = self.rig, None, None, None, None
+        self.white = None
         if rig is not None:
             rig.close()
 
@@ -80,8 +83,8 @@ class ManualRig:
 
     def take_white(self, session: Session, loaded: LoadedRecipe) -> Look:
         with self._lent(session, loaded) as rig, _showing(session, rig, "white"):
-            shot, self.grid = take_white(rig)
-        return self._judged(shot, rig.camera_info.saturation_counts)
+            self.white, self.grid = take_white(rig)
+        return self._judged(self.white, rig.camera_info.saturation_counts)
 
     def take_dark(self, session: Session, loaded: LoadedRecipe) -> None:
         with self._lent(session, loaded) as rig, _showing(session, rig, "dark"):
@@ -92,10 +95,10 @@ class ManualRig:
             imaging = session.prepare_imaging(rig, None)
             recipe = loaded.recipe
             if recipe.cell.white_image is None and recipe.cell.raytrix_xml is None:
-                self.grid = imaging.grid
+                self.white, self.grid = session.white, imaging.grid
             if recipe.dark.subtract and recipe.dark.image is None:
                 self.dark = imaging.dark
-            return measure_depths(session.reader(rig, imaging), session.notice)
+            return check_and_measure(session.reader(rig, imaging))[1]
 
     def calibrate(self, session: Session, loaded: LoadedRecipe, output: Path, overwrite: bool) -> Verdict:
         with self._lent(session, loaded):
@@ -131,7 +134,7 @@ class ManualRig:
             except BaseException:
                 rig.close()
                 raise
-        session.rig, session.grid, session.dark = rig, self.grid, self.dark
+        session.rig, session.white, session.grid, session.dark = rig, self.white, self.grid, self.dark
         try:
             yield rig
         finally:
@@ -142,6 +145,7 @@ class ManualRig:
 
 @contextmanager
 def _showing(session: Session, rig: Rig, scene: str) -> Iterator[None]:
+    assume_lag(rig)
     arrange(rig, session.ask, scene)
     try:
         yield

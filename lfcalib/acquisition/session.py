@@ -2,21 +2,25 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
-from lfcalib.acquisition.alignment.align_depths import align_depths
+from lfcalib.acquisition.alignment.align_depths import align_depths, check_and_measure
+from lfcalib.acquisition.alignment.check_up.frame_lag import assume_lag
 from lfcalib.acquisition.alignment.white_and_dark import (
     Ask,
     arrange,
     dark_from_image,
+    require_dark_below_frames,
     require_operator,
+    response_from,
     take_dark,
     take_white,
 )
 from lfcalib.acquisition.alignment.window_reader import WindowReader
 from lfcalib.acquisition.depth_loop import DepthLoop
 from lfcalib.acquisition.events import Activity, GridKnown, Listener, Notice, guarded
-from lfcalib.acquisition.rig.move_and_expose import Rig
+from lfcalib.acquisition.rig.move_and_expose import Rig, Shot
 from lfcalib.acquisition.rig.pause_and_stop import Control
 from lfcalib.devices.protocols import Camera, Stage
 from lfcalib.devices.registry import build_devices
@@ -33,11 +37,12 @@ from lfcalib.recipe.reading import LoadedRecipe
 
 
 class Session:
-    """The window lends its open `rig`, and a `grid` and `dark` frame that it has taken; none is then taken again."""
+    """The window lends its open `rig`, and its `white` frame, `grid` and `dark`; none is then taken again."""
 
     def __init__(self, control: Control | None, listener: Listener | None, ask: Ask | None = None) -> None:
         self.control, self.announce, self.ask = control or Control(), guarded(listener), ask
         self.rig: Rig | None = None
+        self.white: Shot | None = None
         self.grid: LensGrid | None = None
         self.dark: DarkFrame | None = None
         self.file: CalibrationFile | None = None
@@ -100,11 +105,12 @@ class Session:
         for scene in needed:
             require_operator(rig, self.ask, scene)
 
+        assume_lag(rig)
         rig.learn_whether_frames_repeat()
         if rectification is None:
             self.announce(Activity("Taking the white frame"))
             arrange(rig, self.ask, "white")
-            grid = take_white(rig)[1]
+            self.white, grid = take_white(rig)
             rectification = rectification_for(recipe, grid, sensor_px)
             preflight(recipe, rectification, sensor_px, rig.travel, rig.stage_info.resolution_mm, output)
         if dark is None:
@@ -114,11 +120,17 @@ class Session:
         if needed:
             arrange(rig, self.ask, "point")
         assert rectification is not None
-        return Imaging(sensor_px, grid, rectification, dark)
+        if recipe.dark.subtract:
+            require_dark_below_frames(rig, dark)
+        white, white_s = (
+            (self.white.frame, self.white.exposure_s) if self.white and not given.grid else (given.white_image, 0)
+        )
+        is_wanted = recipe.checks.pixel_response and white is not None and grid is not None
+        response = response_from(white, white_s, grid, dark) if is_wanted else None  # type: ignore[arg-type]
+        return Imaging(sensor_px, grid, rectification, dark, response=response)
 
     def reader(self, rig: Rig, imaging: Imaging) -> WindowReader:
         """From here on the stage moves."""
-        self.announce(GridKnown(imaging.grid, imaging.rectification))
         if rig.recipe.motion.home:
             self.announce(Activity("Homing the stage"))
             rig.home()
@@ -128,7 +140,9 @@ class Session:
         self, rig: Rig, header: Header, path: Path, amend: Callable[[CalibrationFile], None] = lambda file: None
     ) -> Verdict:
         reader = self.reader(rig, header.imaging)
-        window, alignments = align_depths(reader, self.notice)
+        check_up, depths = check_and_measure(reader)
+        window, alignments = align_depths(reader, depths)
+        header = replace(header, imaging=reader.imaging, check_up=check_up)
         self.announce(Activity(f"Laying out {path.name}"))
         create_calibration(path, header, window, [alignment.datasets() for alignment in alignments], self._unwritten)
         self._unwritten = []
@@ -138,6 +152,10 @@ class Session:
 
     def scan(self, reader: WindowReader, file: CalibrationFile, is_resumed: bool) -> Verdict:
         reader.reference_exposure_s = float(file.attributes["reference_exposure_s"])
+        if is_resumed:
+            self.announce(GridKnown(reader.imaging.grid, reader.rectification))
+        if file.check_up is not None:
+            reader.rig.settle_s, reader.rig.lag_frames = file.check_up.settle_s, file.check_up.lag_frames
         self.log(f"{'Resumed' if is_resumed else 'Started'} with {reader.rig.stage_info.identity}.")
         verdict = DepthLoop(reader, file, is_resumed).run()
         self.log(verdict.summary)

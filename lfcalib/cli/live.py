@@ -18,7 +18,7 @@ from lfcalib.errors import DeviceError, DiskError, InputError, Interrupted
 from lfcalib.files.access import require_writable
 from lfcalib.files.loading import is_resumable, load
 from lfcalib.plan.estimate import duration_text
-from lfcalib.quality.verdict import Verdict, check, step_error_text
+from lfcalib.quality.verdict import Verdict, judge_psf, step_error_text
 
 _LOG_EVERY_S = 30.0
 
@@ -35,6 +35,8 @@ class _Listener:
                 self._progress.update(self._task, description=text)
             case events.Notice(text):
                 terminal.warn(text)
+            case events.Checked(check) if check.outcome != "failed":
+                terminal.say(f"{check.name}: {check.outcome}; {check.text}")
             case events.GridKnown(grid, rectification):
                 terminal.say(
                     f"Cell {rectification.cell[0]} × {rectification.cell[1]}"
@@ -76,7 +78,7 @@ def follow(work: Callable[[Session], Verdict], path: Path, report: Path | None, 
         raise
     terminal.say(f"{verdict.summary} The calibration is in {path}.")
     if report is not None:
-        terminal.write_report(load(path), check(path), report)
+        terminal.write_report(load(path), judge_psf(load(path)), report)
     raise typer.Exit(0 if verdict.ok else 1)
 
 

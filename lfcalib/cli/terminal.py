@@ -17,6 +17,11 @@ if TYPE_CHECKING:
 _results = Console(soft_wrap=True)
 _asides = Console(stderr=True, soft_wrap=True)
 _bars: list[Progress] = []
+_MARKS = {
+    "proven": ("passed", "bold green"),
+    "unproven": ("passed, unproven", "bold yellow"),
+    "failed": ("FAILED", "bold red"),
+}
 
 
 class _TimeLeftColumn(TimeRemainingColumn):
@@ -82,8 +87,9 @@ def show_tree(tree: dict[str, Any], indent: str = "") -> None:
 
 
 def show_depth(depth: "DepthVerdict") -> None:
-    mark = ("passed", "bold green") if depth.ok else ("FAILED", "bold red")
-    say(Text.assemble(f"{depth.title}: ", mark, f"; step error {depth.step_text}"))
+    mark = _MARKS[depth.standing]
+    miss = f"; misses fresh frames by {depth.proof_text}" if depth.findings.proof else ""
+    say(Text.assemble(f"{depth.title}: ", mark, f"{miss}; step error {depth.step_text}"))
     if "Interpolation" in depth.numbers:
         say(f"  {depth.numbers['Voxels']}; interpolation: {depth.numbers['Interpolation']}")
     for problem in depth.problems:

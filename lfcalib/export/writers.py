@@ -12,6 +12,7 @@ from numpy.lib import format as npy
 
 from lfcalib.arrays.backprojection import DISK_ORDER
 from lfcalib.files.calibration_layout import stamp
+from lfcalib.files.calibration_reader import PLAIN_FORMAT
 from lfcalib.files.lazy import MATLAB_ORDER, open_hdf5
 from lfcalib.files.psf import Psf
 
@@ -20,11 +21,12 @@ Depths = Callable[[str], Iterator[np.ndarray]]
 
 _MATLAB_CLASSES = {"float32": "single", "float64": "double"}
 _CARRIED_OVER = ("recipe", "grid", "rectification", "dark", "depths", "voxels", "reference", "log")
+_CARRIED_OVER_FROM_FORMAT_2 = ("response", "background", "check_up", "proof")
 
 
 def write_h5(path: Path, psf: Psf, depths: Depths, edges: str) -> None:
     with path.open("w+b") as raw, h5py.File(raw, "w") as file:
-        stamp(file)
+        stamp(file, PLAIN_FORMAT)
         _carry_over(psf.path, file)
         file.attrs["edges"] = edges
         file["state"] = psf.state
@@ -101,5 +103,5 @@ def _carry_over(source: Path, target: h5py.File) -> None:
         with open_hdf5(source) as file:
             if "format_version" in file.attrs:
                 target.attrs.update(file.attrs)
-                for name in filter(file.__contains__, _CARRIED_OVER):
+                for name in filter(file.__contains__, _CARRIED_OVER + _CARRIED_OVER_FROM_FORMAT_2):
                     file.copy(name, target)

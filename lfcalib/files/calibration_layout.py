@@ -15,6 +15,7 @@ import numpy as np
 
 from lfcalib.files.access import require_space, whole_or_nothing
 from lfcalib.files.calibration_reader import FORMAT_VERSION, Imaging
+from lfcalib.files.findings import CheckUp
 
 LOG_LINES, LOG_LINE_BYTES = 2000, 320
 FINDINGS_BYTES = 8192
@@ -30,6 +31,7 @@ class Header:
     z_mm: list[float]
     imaging: Imaging
     devices: dict[str, Any]  # root attributes
+    check_up: CheckUp | None = None
 
 
 def slot_datasets(cell: tuple[int, int], window: tuple[int, int]) -> dict[str, tuple[tuple[int, ...], str]]:
@@ -55,6 +57,8 @@ def slot_datasets(cell: tuple[int, int], window: tuple[int, int]) -> dict[str, t
         "voxels/exposure_s": (cell, "<f8"),
         "voxels/source_brightness": (cell, "<f4"),
         "voxels/saturated": (cell, "u1"),
+        "proof/voxel": ((2,), "<i4"),
+        "proof/window": (window, "<f4"),
         "H": ((*cell, *window), "<f4"),
     }
 
@@ -62,12 +66,12 @@ def slot_datasets(cell: tuple[int, int], window: tuple[int, int]) -> dict[str, t
 def file_bytes(depths: int, cell: tuple[int, int], window: tuple[int, int], sensor_px: tuple[int, int] | None) -> int:
     slot = sum(math.prod(shape) * np.dtype(kind).itemsize for shape, kind in slot_datasets(cell, window).values())
     backprojection = 4 * depths * math.prod((*cell, *window))
-    return (depths + 1) * slot + backprojection + 8 * math.prod(sensor_px or (0,)) + LOG_LINES * LOG_LINE_BYTES
+    return (depths + 1) * slot + backprojection + 12 * math.prod(sensor_px or (0,)) + LOG_LINES * LOG_LINE_BYTES
 
 
-def stamp(file: h5py.File) -> None:
+def stamp(file: h5py.File, format_version: int) -> None:
     """The attributes that make any HDF5 file with /H, /Ht and /state one of ours."""
-    file.attrs["format_version"] = FORMAT_VERSION
+    file.attrs["format_version"] = format_version
     file.attrs["axes"] = "z, x, y, s, t"
     file.attrs["created"] = datetime.now().astimezone().isoformat(timespec="seconds")
     packages = [f"{name} {version(name)}" for name in ("lfcalib", "numpy", "scipy", "numba", "h5py")]
@@ -114,7 +118,7 @@ def create_calibration(
 
 def _write_header(file: h5py.File, header: Header) -> None:
     imaging = header.imaging
-    stamp(file)
+    stamp(file, FORMAT_VERSION)
     file.attrs.update(header.devices, sensor_px=imaging.sensor_px, edges="periodic")
     file["recipe"] = header.recipe_toml
     file["recipe"].attrs["folder"] = str(header.recipe_folder)
@@ -127,6 +131,12 @@ def _write_header(file: h5py.File, header: Header) -> None:
     file["dark/level"], file["dark/hot_px"] = imaging.dark.level, imaging.dark.hot_px
     if imaging.dark.rate_per_s is not None:
         file["dark/rate_per_s"] = imaging.dark.rate_per_s
+    if imaging.response is not None:
+        file["response/at_px"], file["response/values"] = imaging.response.at_px, imaging.response.response
+    if imaging.background is not None:
+        file["background"] = imaging.background.counts_per_s
+    if header.check_up is not None:
+        file["check_up"] = header.check_up.encode()
 
 
 def _allocate(file: h5py.File, name: str, shape: tuple[int, ...]) -> None:

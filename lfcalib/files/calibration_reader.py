@@ -6,19 +6,24 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from lfcalib import limits
 from lfcalib.arrays.backprojection import DISK_ORDER
 from lfcalib.errors import InputError
 from lfcalib.files.access import reading
-from lfcalib.files.findings import Findings
+from lfcalib.files.findings import CheckUp, Findings
 from lfcalib.files.lazy import BackprojectionArray, RecordedArray, hdf5_array, open_hdf5
 from lfcalib.files.psf import MISSING, Psf, require_psf_array
+from lfcalib.geometry.background import Background
 from lfcalib.geometry.dark import DarkFrame
 from lfcalib.geometry.lens_grid import LensGrid
+from lfcalib.geometry.pixel_response import PixelResponse
 from lfcalib.geometry.rectification import Rectification
+from lfcalib.geometry.region import Region
 
-FORMAT_VERSION = 1
+# Format 2 adds the check-up, its corrections and the proof. A file without them is still written as format 1.
+PLAIN_FORMAT, FORMAT_VERSION = 1, 2
 _SMALL_BYTES = 2**26
 _FACTS = {"created": "Started", "stage": "Stage", "camera": "Camera", "camera_details": "Camera settings"}
 
@@ -32,6 +37,15 @@ class Imaging:
     rectification: Rectification
     dark: DarkFrame
     reference_exposure_s: float = 0.0
+    response: PixelResponse | None = None  # None if it was not measured
+    background: Background | None = None  # belongs to the point source, so scenes do not have it
+
+    def dark_free(self, frame: np.ndarray, region: Region, exposure_s: float) -> np.ndarray:
+        """A raw frame that covers `region`, less the dark and over the pixels' response."""
+        clean = self.dark.subtract(frame, region.slices, exposure_s)
+        if self.response is not None:
+            self.response.correct(clean, region)
+        return clean
 
 
 def read_calibration(path: Path) -> Psf:
@@ -62,6 +76,7 @@ def read_calibration(path: Path) -> Psf:
             step_mm=_small(file, "depths/step_mm", nz),
             findings=[] if findings is None else [Findings.decode(text) for text in findings],
             facts=facts,
+            check_up=stored_check_up(file),
             tolerance_voxels=recipe.get("checks", {}).get("tolerance_voxels"),
             has_work_left="spare" in file and (not ready.all() or (redo is not None and bool(redo.any()))),
         )
@@ -77,7 +92,8 @@ def read_imaging(path: Path) -> Imaging | None:
         rows, columns = map(int, file.attrs["sensor_px"])
         limits.require_image_size((rows, columns), f"The sensor in {path}")
         group, dark = file["rectification"], file["dark"]
-        if any(dark[name].shape != (rows, columns) for name in ("level", "rate_per_s") if name in dark):
+        frames = (file.get(name) for name in ("dark/level", "dark/rate_per_s", "background"))
+        if any(frame.shape != (rows, columns) for frame in frames if frame is not None):
             raise InputError(f"{path} is damaged: its dark frame does not have the sensor's size.")
         return Imaging(
             (rows, columns),
@@ -93,7 +109,24 @@ def read_imaging(path: Path) -> Imaging | None:
                 dark["level"][()], dark["rate_per_s"][()] if "rate_per_s" in dark else None, _small(dark, "hot_px")
             ),
             float(file.attrs["reference_exposure_s"]),
+            PixelResponse(_small(file, "response/at_px"), _small(file, "response/values"))
+            if "response" in file
+            else None,
+            Background(file["background"][()]) if "background" in file else None,
         )
+
+
+def read_proof_window(path: Path, z: int) -> tuple[tuple[int, int], np.ndarray]:
+    """The voxel at which a proven depth missed most, and the fresh window from there."""
+    with reading(path, "calibration file"), open_hdf5(path) as file:
+        if "proof" not in file:
+            return (0, 0), np.empty(0)
+        x, y = file["proof/voxel"][z].tolist()
+        return (x, y), file["proof/window"][z]
+
+
+def stored_check_up(file: h5py.File) -> CheckUp | None:
+    return CheckUp.decode(_small(file, "check_up")) if "check_up" in file else None
 
 
 def recipe_text(file: h5py.File) -> str:
@@ -105,9 +138,9 @@ def _require_ours(path: Path, file: h5py.File) -> None:
     version = file.attrs.get("format_version")
     if version is None:
         raise InputError(f"{path} is HDF5, but neither an lfcalib calibration (no format_version) nor a MATLAB file.")
-    if int(version) != FORMAT_VERSION:
+    if not PLAIN_FORMAT <= int(version) <= FORMAT_VERSION:
         raise InputError(
-            f"{path} has format version {version}, and this lfcalib reads version {FORMAT_VERSION}. "
+            f"{path} has format version {version}, and this lfcalib reads up to version {FORMAT_VERSION}. "
             "It was written by a newer release; upgrade lfcalib."
         )
     for name, axes in (("H", 5), ("Ht", 5), ("state", 3)):

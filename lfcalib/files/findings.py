@@ -3,7 +3,7 @@
 import json
 from dataclasses import asdict, dataclass
 from functools import cache
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import TypeAdapter
 
@@ -48,6 +48,23 @@ class InterpolationFinding:
 
 
 @dataclass(frozen=True)
+class ProofFinding:
+    """Relative L2 values. The miss includes the noise, the resampling and the interpolation."""
+
+    miss_percent: float
+    limit_percent: float
+    noise_percent: float
+    resampling_percent: float
+    interpolation_percent: float
+    frames: int
+    problem: str | None
+
+    @property
+    def text(self) -> str:
+        return f"{self.miss_percent:.1f} % (limit {self.limit_percent:.1f} %)"
+
+
+@dataclass(frozen=True)
 class StoredVerdict:
     step_error_percent: StepErrorPercent
     problems: list[str]
@@ -66,6 +83,8 @@ class Findings:
     interpolation: InterpolationFinding | None = None
     drift: DriftFinding | None = None
     problems: tuple[str, ...] | None = None
+    proof: ProofFinding | None = None
+    unproven: tuple[str, ...] | None = None  # each names a check that was not made, and why
     verdict: StoredVerdict | None = None
 
     def to_json(self) -> dict[str, Any]:
@@ -80,12 +99,39 @@ class Findings:
     def decode(cls, text: bytes) -> Self:
         try:
             values = dict(json.loads(text))
-            return _reader().validate_python(values | {"is_field_tried": "field" in values})
+            return _reader(Findings).validate_python(values | {"is_field_tried": "field" in values})
         except (ValueError, TypeError):
             # Empty before a depth begins; a power cut may also tear it, and the windows matter more.
             return cls()
 
 
+@dataclass(frozen=True)
+class Check:
+    """One line of the check-up."""
+
+    name: str
+    outcome: Literal["passed", "cured", "skipped", "failed"]
+    text: str
+
+
+@dataclass(frozen=True)
+class CheckUp:
+    checks: tuple[Check, ...]
+    settle_s: float
+    lag_frames: int
+
+    @property
+    def unproven(self) -> tuple[str, ...]:
+        return tuple(f"{check.name.lower()} ({check.text})" for check in self.checks if check.outcome == "skipped")
+
+    def encode(self) -> bytes:
+        return json.dumps(asdict(self)).encode()
+
+    @classmethod
+    def decode(cls, text: bytes) -> Self:
+        return _reader(CheckUp).validate_json(text)
+
+
 @cache
-def _reader() -> TypeAdapter:
-    return TypeAdapter(Findings)
+def _reader(kind: type) -> TypeAdapter:
+    return TypeAdapter(kind)

@@ -8,7 +8,7 @@ import numpy as np
 
 from lfcalib import limits
 from lfcalib.errors import InputError
-from lfcalib.files.findings import Findings
+from lfcalib.files.findings import CheckUp, Findings
 from lfcalib.files.lazy import BackprojectionArray, LazyArray
 
 MISSING, MEASURED, INTERPOLATED = 0, 1, 2
@@ -27,6 +27,7 @@ class Psf:
     step_mm: np.ndarray | None = None
     findings: list[Findings] = field(default_factory=list)  # what the run measured, per depth
     facts: dict[str, str] = field(default_factory=dict)  # for people: name, devices, date
+    check_up: CheckUp | None = None
     tolerance_voxels: float | None = None
     has_work_left: bool = False
 

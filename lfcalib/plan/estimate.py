@@ -7,9 +7,9 @@ import numpy as np
 from lfcalib.files.access import size_text
 from lfcalib.files.calibration_layout import file_bytes
 from lfcalib.plan.order import STRIDES, lattice, scan_order, seam_runs
-from lfcalib.recipe.schema import Recipe
+from lfcalib.recipe.schema import USUAL_SETTLE_S, Recipe
 
-_SET_UP_FRAMES_PER_DEPTH = 65
+_SET_UP_FRAMES_PER_DEPTH = 100  # the proof included
 _TYPICAL_EXPOSURE_S = 0.02
 
 
@@ -70,7 +70,8 @@ def estimate(recipe: Recipe, cell: tuple[int, int] | None = None, sensor_px: tup
     coarsest = int((lattice(cell, STRIDES[0]) | seam_runs(cell, STRIDES[0])).sum())
     fewest = voxels if recipe.fewer_frames.max_error_percent is None else coarsest
     exposure_s = float(np.mean(recipe.exposure.time_s or _TYPICAL_EXPOSURE_S))
-    stop_s = expected.move_s + recipe.motion.settle_s + recipe.exposure.average * (exposure_s + expected.frame_s)
+    settle_s = USUAL_SETTLE_S if recipe.motion.settle_s is None else recipe.motion.settle_s
+    stop_s = expected.move_s + settle_s + recipe.exposure.average * (exposure_s + expected.frame_s)
     matrices = recipe.depths.matrices_mm
     step_mm = expected.step_mm if matrices is None else float(np.linalg.norm(matrices, axis=1).mean())
     moves = np.diff(scan_order(np.ones(cell, bool)), axis=0)

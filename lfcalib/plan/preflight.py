@@ -30,6 +30,7 @@ class GivenFiles:
 
     sensor_px: tuple[int, int] | None
     grid: LensGrid | None
+    white_image: np.ndarray | None
     dark_image: np.ndarray | None
 
 
@@ -44,15 +45,17 @@ def read_given_files(recipe: Recipe, sensor_px: tuple[int, int] | None) -> Given
         grid = fit_lens_grid(images["white"], str(paths["white"]))
     elif recipe.cell.raytrix_xml is not None:
         grid = read_raytrix_grid(recipe.cell.raytrix_xml, sensor_px or (1, 1))
-    return GivenFiles(sensor_px, grid, images.get("dark"))
+    return GivenFiles(sensor_px, grid, images.get("white"), images.get("dark"))
 
 
 def rectification_for(recipe: Recipe, grid: LensGrid | None, sensor_px: tuple[int, int] | None) -> Rectification | None:
+    """Until the lens types of a hexagonal array are measured, the cell is that of three, which holds for one too."""
     cell = recipe.cell
+    may_have_three = grid is not None and grid.layout == "hexagonal" and recipe.checks.lens_types
     if cell.size_px is None:
-        return None if grid is None else Rectification.from_grid(grid, cell.lens_types)
+        return None if grid is None else Rectification.from_grid(grid, cell.lens_types or (3 if may_have_three else 1))
     origin = cell.origin_px or (np.array(sensor_px or (0, 0)) // 2 if grid is None else grid.origin_px)
-    return Rectification.by_hand(cell.size_px, origin, cell.lens_types)
+    return Rectification.by_hand(cell.size_px, origin, cell.lens_types or 1)
 
 
 def require_path_within(geometry: DepthGeometry, cell: tuple[int, int], travel: Limits, backlash_mm: float) -> None:

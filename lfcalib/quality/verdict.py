@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -16,11 +16,14 @@ from lfcalib.quality.signal import Signal, measure_signal
 from lfcalib.quality.spacing import measure_seam
 
 DEFAULT_TOLERANCE_VOXELS = 0.25
+PROOF = "the prediction of fresh frames"
+_NO_PROOF = f"{PROOF} (the file holds no proof)"
 
 
 @dataclass
 class DepthVerdict:
-    """Public: `ok`, `step_error_percent` ([x, y]; positive is too long, None is "cannot tell") and `problems`."""
+    """Public: `ok`, `problems`, `prediction_error_percent` (None with no proof), `unproven`, and `step_error_percent`
+    ([x, y]; positive is too long, None is "cannot tell")."""
 
     index: int
     z_mm: float | None
@@ -46,6 +49,24 @@ class DepthVerdict:
         return not self.problems
 
     @property
+    def prediction_error_percent(self) -> float | None:
+        return self.findings.proof.miss_percent if self.findings.proof else None
+
+    @property
+    def unproven(self) -> list[str]:
+        """What was not checked, each with the reason."""
+        named = list(self.findings.unproven or ())
+        return named if self.findings.proof or any(text.startswith(PROOF) for text in named) else [_NO_PROOF, *named]
+
+    @property
+    def standing(self) -> Literal["proven", "unproven", "failed"]:
+        return "failed" if not self.ok else "unproven" if self.unproven else "proven"
+
+    @property
+    def proof_text(self) -> str:
+        return self.findings.proof.text if self.findings.proof else "no proof"
+
+    @property
     def title(self) -> str:
         return depth_title(self.index, self.z_mm)
 
@@ -56,12 +77,14 @@ class DepthVerdict:
     def to_json(self) -> dict[str, Any]:
         found = self.findings.to_json()
         run: dict[str, Any] = {
-            key: found[key] for key in ("closure", "field", "drift", "interpolation") if key in found
+            key: found[key] for key in ("closure", "field", "drift", "interpolation", "proof") if key in found
         }
         return {
             "ok": self.ok,
+            "prediction_error_percent": self.prediction_error_percent,
             "step_error_percent": self.step_error_percent,
             "problems": self.problems,
+            "unproven": self.unproven,
             "z_mm": self.z_mm,
             **run,
         }
@@ -82,9 +105,20 @@ class Verdict:
             return (
                 f"Failed: {failed} of {count} depths have problems." if count > 1 else "Failed: the depth has problems."
             )
-        untold = sum(None in depth.step_error_percent for depth in self.depths)
-        caveat = f" At {untold} of them, H alone cannot tell whether the step is right." if untold else ""
-        return f"Passed: no problem found at {count} depth{'s' * (count > 1)}.{caveat}"
+        depths = f"{count} depth{'s' * (count > 1)}"
+        misses = [depth.findings.proof.miss_percent for depth in self.depths if depth.findings.proof]
+        text = f"Passed: no problem found at {depths}."
+        if len(misses) == count:
+            text = f"Passed: H predicts fresh frames from other cells to within {max(misses):.1f} % at {depths}."
+        if unproven := list(dict.fromkeys(reason for depth in self.depths for reason in depth.unproven)):
+            text += f" Unproven: {'; '.join(unproven)}."
+        if untold := sum(None in depth.step_error_percent and not depth.findings.proof for depth in self.depths):
+            text += f" At {untold} of them, H alone cannot tell whether the step is right."
+        return text
+
+    @property
+    def standing(self) -> Literal["proven", "unproven", "failed"]:
+        return "failed" if not self.ok else "unproven" if any(depth.unproven for depth in self.depths) else "proven"
 
     def to_json(self) -> dict[str, Any]:
         return {"ok": self.ok, "depths": [depth.to_json() for depth in self.depths]}
@@ -192,6 +226,14 @@ def _add_findings(verdict: DepthVerdict, tolerance: float) -> None:
     """What the run saw and H cannot show. A problem that H shows as well is named once."""
     findings, numbers = verdict.findings, verdict.numbers
     problems = list(findings.problems or ())
+    if proof := findings.proof:
+        floor = {
+            "noise": proof.noise_percent,
+            "resampling": proof.resampling_percent,
+            "interpolation": proof.interpolation_percent,
+        }
+        parts = ", ".join(f"{name} {percent:.1f} %" for name, percent in floor.items() if percent)
+        numbers["Proof"] = f"H misses {proof.frames} fresh frames by {proof.text}; expected from {parts or 'nothing'}"
     if closure := findings.closure:
         numbers["Closure test"] = f"{step_error_text(closure.step_error_percent)} ({closure.frames} frames)"
         if closure.worst_voxels > tolerance:
@@ -214,3 +256,6 @@ def _add_findings(verdict: DepthVerdict, tolerance: float) -> None:
         )
     named = {problem.split(":")[0] for problem in verdict.problems}
     verdict.problems += [problem for problem in problems if problem.split(":")[0] not in named]
+    # A wrong step fails the proof too, and would be blamed on the stage.
+    if proof and proof.problem and not any(problem.startswith("wrong spacing") for problem in verdict.problems):
+        verdict.problems.insert(0, f"the proof failed: {proof.problem}")

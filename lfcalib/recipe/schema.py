@@ -7,6 +7,9 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from lfcalib import limits
 
+# Where it is neither given nor measured.
+USUAL_SETTLE_S = 0.05
+
 
 def _nesting(value: Any) -> int:
     return 1 + _nesting(value[0]) if isinstance(value, list | tuple) and value else int(isinstance(value, list | tuple))
@@ -88,8 +91,11 @@ class Device(BaseModel):
 
 
 class Cell(Table):
-    lens_types: Literal[1, 3] = _key(
-        1, "Lens types", "3 for a hexagonal array with three focal lengths, as in the R29."
+    lens_types: Literal[1, 3] | None = _key(
+        None,
+        "Lens types",
+        "3 for a hexagonal array with three focal lengths, as in the R29. Left out, it is measured.",
+        3,
     )
     white_image: RecipePath | None = _key(
         None, "White image", "A uniformly lit frame that shows the lens grid. Left out, one is taken.", "white.tif"
@@ -188,7 +194,9 @@ class Motion(Table):
     backlash_mm: Annotated[NotNegative, Field(le=5)] = _key(
         0.02, "Backlash run-up", "A reversing axis goes this far past its target and returns. 0 turns that off."
     )
-    settle_s: Annotated[NotNegative, Field(le=600)] = _key(0.05, "Settling time", "The wait between move and exposure.")
+    settle_s: Annotated[NotNegative, Field(le=600)] | None = _key(
+        None, "Settling time", "The least wait between move and exposure. Left out, it is measured.", 0.05
+    )
 
 
 class Drift(Table):
@@ -204,6 +212,23 @@ class Checks(Table):
     )
     tolerance_voxels: Positive = _key(0.25, "Tolerance", "How far a step's error may add up across the cell.")
     field: bool = _key(True, "Field check", "Measure how well H holds far from the axis.")
+    proof: Literal["stop", "warn", "off"] = _key(
+        "stop", "On a failed proof", "What to do when frames from other cells differ before the scan."
+    )
+    proof_margin_percent: Annotated[Positive, Field(le=100)] = _key(
+        3.5, "Proof's margin", "How far H may miss fresh frames, beyond noise and resampling."
+    )
+    pixel_response: bool = _key(
+        True, "Pixel response", "Find dust and weak pixels in the white frame, and correct them."
+    )
+    frame_lag: bool = _key(True, "Frame lag", "Find whether the camera hands over old frames, and discard them.")
+    settling: bool = _key(True, "Settling", "Measure how long the stage rings after a move, and wait that long.")
+    flicker: bool = _key(True, "Flicker", "Stop if the source's brightness changes from frame to frame.")
+    linearity: bool = _key(True, "Linearity", "Stop if the counts are not proportional to the exposure.")
+    background: bool = _key(True, "Stray light", "Subtract light that stands still, and stop if new light appears.")
+    lens_types: bool = _key(
+        True, "Lens types", "Compare the patterns behind neighbouring lenslets of a hexagonal array."
+    )
 
 
 class FewerFrames(Table):

@@ -24,7 +24,7 @@ driver = "simulated"
 [camera]
 driver = "simulated"
 """
-_TEMPLATE_VALUES = {"depths.z_mm": [8.0, 10.0, 12.0], "cell.lens_types": 3, "motion.settle_s": 0.0}
+_TEMPLATE_VALUES = {"depths.z_mm": [8.0, 10.0, 12.0]}
 
 
 def to_tables(recipe: Recipe, folder: Path | None = None, *, defaults: bool = False) -> dict[str, Any]:

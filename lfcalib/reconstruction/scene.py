@@ -44,7 +44,7 @@ def prepare_scene(psf: Psf, image_path: Path, region: Region | None, exposure_s:
     limits, margin = _rectified_bounds(rectification, whole), np.array(psf.H.shape[:2]) // 2
     low = np.maximum(first - margin, limits[0]) // cell * cell
     rows, columns = np.minimum(last + margin, limits[1]) - low + 1
-    clean = imaging.dark.subtract(raw, whole.slices, imaging.reference_exposure_s if exposure_s is None else exposure_s)
+    clean = imaging.dark_free(raw, whole, imaging.reference_exposure_s if exposure_s is None else exposure_s)
     image = rectification.cut(clean, (0, 0), low, (rows, columns))
     coverage = rectification.cut(np.ones(size, np.float32), (0, 0), low, (rows, columns))
     seen = coverage > 0.98 * abs(np.linalg.det(rectification.matrix))

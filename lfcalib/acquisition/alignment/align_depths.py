@@ -7,22 +7,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lfcalib import limits
+from lfcalib.acquisition.alignment.check_up.run_check_up import CheckUpRun
 from lfcalib.acquisition.alignment.closure_test import Closure, closure_test
 from lfcalib.acquisition.alignment.depth_alignment import DepthAlignment
 from lfcalib.acquisition.alignment.first_steps import PatternLost, first_geometry
+from lfcalib.acquisition.alignment.other_cells import OtherCells
 from lfcalib.acquisition.alignment.reference_pattern import Matcher
 from lfcalib.acquisition.alignment.source_search import SourceNotSeen, SourceSearch
 from lfcalib.acquisition.alignment.window_reader import WindowReader
-from lfcalib.acquisition.events import Activity, StepsChecked
+from lfcalib.acquisition.events import Activity, GridKnown, StepsChecked
 from lfcalib.errors import QualityError
-from lfcalib.files.findings import ClosureFinding, Findings
+from lfcalib.files.findings import CheckUp, ClosureFinding, Findings
 from lfcalib.geometry.steps import DepthGeometry
 from lfcalib.plan.preflight import fixed_geometry, require_path_within, require_resolvable, scan_region
 from lfcalib.quality.verdict import depth_title
 from lfcalib.recipe.schema import at_depth
 
-# Within three tries of what any source needs.
-_FIRST_EXPOSURE_S = 0.01
 # A centroid that wobbles more than this is snapping to lenslets, as in the focal plane, and gives no origin.
 _LARGEST_WOBBLE_PITCHES = 0.1
 # So that one very steady depth cannot take all the weight in the line through the depths.
@@ -44,10 +44,22 @@ class MeasuredDepth:
     wobble_pitches: float = 0.0
 
 
-def align_depths(reader: WindowReader, notice: Callable[[str], None]) -> tuple[tuple[int, int], list[DepthAlignment]]:
-    """The window and each depth's set-up."""
+def check_and_measure(reader: WindowReader) -> tuple[CheckUp, list[MeasuredDepth]]:
+    """The check-up, each depth's geometry, and the short proof at the depth with the widest pattern."""
+    check_up = CheckUpRun(reader)
+    check_up.before_alignment()
+    reader.announce(GridKnown(reader.imaging.grid, reader.rectification))
+    depths = measure_depths(reader, reader.rig.calls.notice, check_up.start_mm, check_up.exposure_s)
+    widest = max(depths, key=lambda depth: (depth.is_step_sure, depth.window_px))
+    shape = reader.rig.recipe.window.size_px or (widest.window_px, widest.window_px)
+    true = replace(widest.geometry, step_mm=widest.measured_step_mm)
+    check_up.after_alignment(OtherCells(reader, true, shape, widest.exposure_s))
+    return check_up.result, depths
+
+
+def align_depths(reader: WindowReader, depths: list[MeasuredDepth]) -> tuple[tuple[int, int], list[DepthAlignment]]:
+    """The window, and each depth's geometry with its reference."""
     rig, recipe = reader.rig, reader.rig.recipe
-    depths = measure_depths(reader, notice)
     side = max(depth.window_px for depth in depths)
     window = recipe.window.size_px or (side, side)
     limits.require_psf_size((*window, *reader.rectification.cell, len(depths)), "This calibration")
@@ -74,16 +86,17 @@ def align_depths(reader: WindowReader, notice: Callable[[str], None]) -> tuple[t
     return window, alignments
 
 
-def measure_depths(reader: WindowReader, notice: Callable[[str], None]) -> list[MeasuredDepth]:
+def measure_depths(
+    reader: WindowReader, notice: Callable[[str], None], start_mm: np.ndarray, first_exposure_s: float | None
+) -> list[MeasuredDepth]:
     rig, recipe = reader.rig, reader.rig.recipe
-    start_mm = np.array(recipe.depths.start_mm or rig.position_mm()[:2])
     depths: dict[int, MeasuredDepth] = {}
 
     def measure_in_turn(order: range) -> None:
         before = None
         for z in order:
             reader.announce(Activity(f"{depth_title(z, recipe.depths.z_mm[z])}: measuring steps, origin and exposure"))
-            before = depths[z] = _measure_depth(reader, z, before, start_mm)
+            before = depths[z] = _measure_depth(reader, z, before, start_mm, first_exposure_s)
             require_path_within(before.geometry, reader.rectification.cell, rig.travel, recipe.motion.backlash_mm)
             if (warning := require_resolvable(before.geometry.step_mm, rig.stage_info.resolution_mm)) and z == 0:
                 notice(warning)
@@ -148,7 +161,9 @@ def judge_closure(reader: WindowReader, z: int, closure: Closure, used_mm: np.nd
     return findings
 
 
-def _measure_depth(reader: WindowReader, z: int, before: MeasuredDepth | None, start_mm: np.ndarray) -> MeasuredDepth:
+def _measure_depth(
+    reader: WindowReader, z: int, before: MeasuredDepth | None, start_mm: np.ndarray, first_exposure_s: float | None
+) -> MeasuredDepth:
     recipe = reader.rig.recipe
     z_mm, fixed_s = recipe.depths.z_mm[z], at_depth(recipe.exposure.time_s, z)
     fixed_origin, fixed_step = (
@@ -159,8 +174,7 @@ def _measure_depth(reader: WindowReader, z: int, before: MeasuredDepth | None, s
     if given and fixed_s and recipe.window.size_px and recipe.checks.closure == "off":
         return MeasuredDepth(given, given.step_mm, fixed_s, 0, Findings())
 
-    first_s = min(_FIRST_EXPOSURE_S, recipe.exposure.longest_s) if before is None else before.exposure_s
-    search = SourceSearch(reader, z_mm, fixed_s or first_s, fixed_s is not None)
+    search = SourceSearch.at_depth(reader, z, first_exposure_s if before is None else before.exposure_s)
     approach = (1, 1) if before is None else before.geometry.approach
     look_at = fixed_origin if fixed_origin is not None else start_mm if before is None else before.geometry.origin_mm
     seen = search.first_look(look_at, approach)

@@ -5,16 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from lfcalib.acquisition.alignment.source_search import CELL_SAMPLES, Sighting, SourceSearch
+from lfcalib.acquisition.alignment.window_reader import WindowReader
 from lfcalib.errors import InputError
 from lfcalib.geometry.steps import DepthGeometry
 
 # Under a lenslet's width in any microscope, yet several steps of the stage.
 _FIRST_PROBE_MM, _FIRST_PROBE_STAGE_STEPS = 0.002, 4
 # An axis that has gone this far while the pattern stood still is not moving the source.
-_LONGEST_BLIND_PROBE_MM, _STANDING_STILL_PX = 2.0, 1
+LONGEST_BLIND_PROBE_MM, _STANDING_STILL_PX = 2.0, 1
 _PROBES_PER_AXIS = 16
 # The rest is left for the run-up against backlash.
-_USABLE_TRAVEL_SHARE = 0.9
+USABLE_TRAVEL_SHARE = 0.9
 # The centroid wobbles by up to half a pitch, so a shift must span several; each probe aims a little past that.
 _ENOUGH_SHIFT_PITCHES, _AIMED_SHIFT_PITCHES = 3, 3.5
 # From one probe to the next. The second axis starts one largest factor below where the first ended.
@@ -59,10 +60,20 @@ def first_geometry(
     )
 
 
+def first_probe_mm(reader: WindowReader) -> float:
+    return max(_FIRST_PROBE_MM, _FIRST_PROBE_STAGE_STEPS * max(reader.rig.stage_info.resolution_mm[:2]))
+
+
+def not_following(axis: int) -> PatternLost:
+    return PatternLost(
+        f"The pattern did not follow moves of up to {LONGEST_BLIND_PROBE_MM:g} mm along the stage's {'xy'[axis]}. "
+        "The source must ride on the stage, with x and y across the view and room to move."
+    )
+
+
 def probe_steps(search: SourceSearch, start: Sighting, approach: tuple[int, int]) -> np.ndarray:
     """A rough step matrix with no hint."""
-    stage_step_mm = max(search.reader.rig.stage_info.resolution_mm[:2])
-    moves, shifts, length_mm = [], [], max(_FIRST_PROBE_MM, _FIRST_PROBE_STAGE_STEPS * stage_step_mm)
+    moves, shifts, length_mm = [], [], first_probe_mm(search.reader)
     for axis in range(2):
         move_mm, shift_px, length_mm = _probe_axis(search, start, approach, axis, length_mm)
         moves.append(move_mm)
@@ -81,7 +92,7 @@ def _probe_axis(
     rooms_mm = {1: travel[axis][1] - start.lateral_mm[axis], -1: start.lateral_mm[axis] - travel[axis][0]}
     sign, move_mm, shift_px = max(rooms_mm, key=lambda side: rooms_mm[side]), np.zeros(2), np.zeros(2)
     for _ in range(_PROBES_PER_AXIS):
-        longest_mm = _USABLE_TRAVEL_SHARE * rooms_mm[sign]
+        longest_mm = USABLE_TRAVEL_SHARE * rooms_mm[sign]
         length_mm = min(length_mm, longest_mm)
         target_mm = np.clip(start.lateral_mm + sign * length_mm * np.eye(2)[axis], *np.transpose(travel[:2]))
         seen = search.sight_anywhere(target_mm, approach)
@@ -90,15 +101,12 @@ def _probe_axis(
             continue
         move_mm, shift_px = seen.lateral_mm - start.lateral_mm, seen.at - start.at
         distance_px = float(np.hypot(*shift_px))
-        is_blind = distance_px < _STANDING_STILL_PX and length_mm >= _LONGEST_BLIND_PROBE_MM
+        is_blind = distance_px < _STANDING_STILL_PX and length_mm >= LONGEST_BLIND_PROBE_MM
         if distance_px > _ENOUGH_SHIFT_PITCHES * pitch or is_blind or length_mm >= longest_mm:
             break
         length_mm *= float(np.clip(_AIMED_SHIFT_PITCHES * pitch / (distance_px + 1e-9), *_PROBE_GROWTH_FACTORS))
     if np.hypot(*shift_px) < _LEAST_SHIFT_PX:
-        raise PatternLost(
-            f"The pattern did not follow a move of {length_mm:.3g} mm along the stage's {'xy'[axis]}. "
-            "The source must ride on the stage, with x and y across the view and room to move."
-        )
+        raise not_following(axis)
     return move_mm, shift_px, length_mm
 
 

@@ -22,15 +22,20 @@ class FoundPattern:
     is_cut: bool  # by the frame's edge
 
 
-def find_pattern(frame: np.ndarray, corner: tuple[int, ...], pitch_px: float) -> FoundPattern | None:
-    """The brightest cluster of spots. Blocks of one lenslet join its spots up, and leave hot pixels apart."""
+def find_pattern(
+    frame: np.ndarray, corner: tuple[int, ...], pitch_px: float, floor: np.ndarray | float = 0.0
+) -> FoundPattern | None:
+    """The brightest cluster of spots. Blocks of one lenslet join its spots up, and leave hot pixels apart.
+
+    Light at or below `floor` does not count.
+    """
     sample = frame.ravel()[:: 1 + 2 * (frame.size // 100_000)]
     low, background, high = np.percentile(sample, [10, 50, 90])
     noise = min(background - low, high - background) / 1.28 or (high - low) / 2.56
     side = max(2, round(pitch_px))
     starts = [np.arange(0, length, side) for length in frame.shape]
     light = frame - np.float32(background)
-    light *= light > 4 * noise
+    light *= light > np.maximum(4 * noise, floor, dtype=np.float32)
     blocks = np.add.reduceat(np.add.reduceat(light, starts[1], axis=1), starts[0], axis=0)
     lit = blocks > max(2 * _DETECTION_SIGMAS * noise, _FAINTEST_BLOCK_SHARE * blocks.max())
     if not lit.any():

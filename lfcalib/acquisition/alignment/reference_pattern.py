@@ -31,6 +31,7 @@ class Match:
     error: float  # relative L2 of the plain difference
     doubt_voxels: float
     is_close: bool  # the last frame was near enough for the linear estimate to hold
+    window: np.ndarray  # the last frame's
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ class Reference:
             float(np.linalg.norm(window - self.pattern) / (np.linalg.norm(self.pattern) + 1e-30)),
             np.inf if is_blind else float(doubt),
             distance < max(close_voxels, min(2 * float(doubt), 0.5)),
+            window,
         )
 
     def is_seen_in(self, match: Match) -> bool:

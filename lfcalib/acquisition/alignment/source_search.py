@@ -1,16 +1,20 @@
 """Looking for the source's pattern at one depth: its exposure, its centroid and its reach."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from lfcalib.acquisition.alignment.pattern_detection import FoundPattern, find_pattern
 from lfcalib.acquisition.alignment.window_reader import WindowReader
-from lfcalib.acquisition.rig.move_and_expose import Stop
+from lfcalib.acquisition.rig.move_and_expose import Shot, Stop
 from lfcalib.errors import DeviceError, InputError
 from lfcalib.geometry.region import Region
 from lfcalib.geometry.steps import DepthGeometry
+from lfcalib.recipe.schema import at_depth
 
+# Within three tries of what any source needs.
+_FIRST_EXPOSURE_S = 0.01
 # One try changes the exposure by at most this factor, as a saturated or empty frame does not say by how much it is off.
 _LARGEST_EXPOSURE_FACTOR = 8.0
 _EXPOSURE_TRIES = 10
@@ -27,6 +31,8 @@ _CENTRING_MOVES = 7
 _SLOWEST_APPROACH_SHARE = 0.7
 # The part of the sensor that is read allows for a larger pattern, a wobbling centroid, and a step that is off.
 _REGION_REACHES, _REGION_PITCHES, _REGION_STEP_ERROR_SHARE = 1.5, 2, 0.2
+# What is left of a subtracted background: its shot noise in a small pixel, and a change of its brightness.
+_RESIDUE_SIGMAS, _SMALL_FULL_WELL_ELECTRONS, _RESIDUE_SHARE = 4, 10_000, 0.05
 # The centroid wobbles as lenslets light up. Over a Fibonacci lattice of the cell, the wobble cancels.
 CELL_SAMPLES = np.column_stack([np.arange(13), np.arange(13) * 5 % 13]) / 13 - 6 / 13
 
@@ -55,12 +61,20 @@ class SourceSearch:
         self.wobble_pitches = 0.0  # of the centroid about the source's true place
         self._faintest_counts_per_s = 0.0
 
+    @classmethod
+    def at_depth(cls, reader: WindowReader, z: int, first_exposure_s: float | None = None) -> Self:
+        """With the recipe's exposure, if it gives one."""
+        recipe = reader.rig.recipe
+        fixed_s = at_depth(recipe.exposure.time_s, z)
+        exposure_s = fixed_s or first_exposure_s or min(_FIRST_EXPOSURE_S, recipe.exposure.longest_s)
+        return cls(reader, recipe.depths.z_mm[z], exposure_s, fixed_s is not None)
+
     def first_look(self, lateral_mm: np.ndarray, approach: tuple[int, int] = (1, 1)) -> Sighting:
         """Find the pattern anywhere on the sensor, and an exposure that suits it."""
         fill, (least, most) = self._rig.recipe.exposure.fill, _SETTLED_EXPOSURE_FACTORS
         for _ in range(1 if self._is_exposure_fixed else _EXPOSURE_TRIES):
             seen, before_s = self.sight_anywhere(lateral_mm, approach), self.exposure_s
-            self._scale_exposure(
+            self.scale_exposure(
                 _LARGEST_EXPOSURE_FACTOR if seen is None else max(fill / seen.peak_share, 1 / _LARGEST_EXPOSURE_FACTOR)
             )
             if least < self.exposure_s / before_s < most:
@@ -101,7 +115,7 @@ class SourceSearch:
         self.wobble_pitches = float(np.linalg.solve(geometry.step_mm, origins_mm.T).std(axis=1).max() / self._pitch)
         self.reach_px = max(self._reach_from_source_px(geometry, found) for found in seen)
         brightest_share = max(found.peak_share for found in seen)
-        self._scale_exposure(max(self._rig.recipe.exposure.fill / brightest_share, _SMALLEST_FINAL_EXPOSURE_FACTOR))
+        self.scale_exposure(max(self._rig.recipe.exposure.fill / brightest_share, _SMALLEST_FINAL_EXPOSURE_FACTOR))
         return geometry
 
     def sight_anywhere(self, lateral_mm: np.ndarray, approach: tuple[int, int]) -> Sighting | None:
@@ -131,7 +145,7 @@ class SourceSearch:
         ends = np.array([box[:2], box[:2] + box[2:] - 1]) - rectification.to_sensor(voxel)
         return 1 / np.linalg.norm(rectification.matrix, axis=0).min() * np.abs(ends).max()
 
-    def _scale_exposure(self, factor: float) -> None:
+    def scale_exposure(self, factor: float) -> None:
         if not self._is_exposure_fixed:
             shortest, longest = self._rig.camera_info.exposure_range_s
             wanted = float(f"{self.exposure_s * factor:.3g}")
@@ -140,10 +154,23 @@ class SourceSearch:
     def _sight(self, stop: Stop, region: Region) -> Sighting | None:
         reader = self.reader
         shot = self._rig.shoot(stop, self.exposure_s, region)
-        pattern = find_pattern(reader.clean(shot), region[:2], self._pitch)
+        pattern = self._find_beside_background(reader.clean(shot), shot)
         if pattern is None or pattern.peak < self._faintest_counts_per_s * shot.exposure_s:
             return None
         counts, full = reader.peak_counts(shot, pattern.box), self._rig.camera_info.saturation_counts
         share = np.inf if counts >= reader.saturation_counts else pattern.peak / (full - max(counts - pattern.peak, 0))
         at = reader.rectification.from_sensor(pattern.centroid) - reader.rectification.centre
         return Sighting(pattern, at, shot.reported_mm[:2], share)
+
+    def _find_beside_background(self, frame: np.ndarray, shot: Shot) -> FoundPattern | None:
+        corner, background = shot.region[:2], self.reader.imaging.background
+        if background is None:
+            return find_pattern(frame, corner, self._pitch)
+        counts = np.abs(background.counts(shot.region, shot.exposure_s))
+        counts_per_electron = self._rig.camera_info.saturation_counts / _SMALL_FULL_WELL_ELECTRONS
+        residue = _RESIDUE_SIGMAS * np.sqrt(counts * counts_per_electron) + _RESIDUE_SHARE * counts
+        if (pattern := find_pattern(frame, corner, self._pitch, residue)) is None:
+            return None
+        # One floor under the whole pattern, as an uneven one would pull the centroid aside.
+        even = np.maximum(residue, residue[pattern.box.within(shot.region)].max())
+        return find_pattern(frame, corner, self._pitch, even) or pattern

@@ -9,6 +9,8 @@ from lfcalib.errors import InputError
 from lfcalib.geometry.dark import DarkFrame
 from lfcalib.geometry.grid_fit import fit_lens_grid
 from lfcalib.geometry.lens_grid import LensGrid
+from lfcalib.geometry.pixel_response import PixelResponse, measure_response
+from lfcalib.geometry.region import Region
 
 # Shows a request to the operator, and returns when it is met.
 Ask = Callable[[str], object]
@@ -18,6 +20,9 @@ REQUESTS = {
     "dark": "For the dark frame, cover the source or switch it off, and take away any white light.",
     "point": "Let the camera see the point source, and no other light.",
 }
+_MOST_CLIPPED_SHARE = 0.02
+# Of the camera's range. A black level wanders by less.
+_MOST_DARK_EXCESS_SHARE = 0.001
 _INSTEAD = {"white": "cell.white_image or cell.size_px", "dark": "dark.image, or set dark.subtract = false"}
 
 
@@ -34,6 +39,7 @@ def arrange(rig: Rig, ask: Ask | None, scene: str) -> None:
         rig.call("camera", lambda: rig.camera.show(scene))  # type: ignore[attr-defined]
     elif ask is not None:
         ask(REQUESTS[scene])
+    rig.note_change()
 
 
 def take_white(rig: Rig) -> tuple[Shot, LensGrid]:
@@ -71,6 +77,33 @@ def dark_from_image(rig: Rig, image: np.ndarray) -> DarkFrame:
             "it is not dark, or was saved with other scaling than the camera's counts."
         )
     return DarkFrame.from_frames({0.0: image}, full, rig.recipe.dark.mend_hot_pixels)
+
+
+def response_from(white: np.ndarray, exposure_s: float, grid: LensGrid, dark: DarkFrame) -> PixelResponse | None:
+    """None if the white frame is clipped, as dust then does not show."""
+    sample = white.ravel()[:: 1 + 2 * (white.size // 600_000)]
+    if np.mean(sample == sample.max()) > _MOST_CLIPPED_SHARE:
+        return None
+    light = dark.subtract(white, (slice(None), slice(None)), exposure_s)
+    # A white image from a file may be on any scale; then its darkest pixels stand for the dark level.
+    if np.percentile(light.ravel()[:: 1 + 2 * (white.size // 600_000)], 10) < -0.05 * np.ptp(sample):
+        light = white.astype(np.float32) - np.float32(np.percentile(sample, 0.5))
+    return measure_response(light, grid, dark.is_hot)
+
+
+def require_dark_below_frames(rig: Rig, dark: DarkFrame) -> None:
+    """Most of a frame of the point source is dark, so it reads what the dark frame reads, or more."""
+    rows, columns = rig.camera_info.sensor_px
+    region = Region(rows // 2, columns // 2, 1, 1).grown(128).overlap(rig.whole_sensor) or rig.whole_sensor
+    shot = rig.shoot(None, max(rig.recipe.exposure.time_s or [min(0.01, rig.recipe.exposure.longest_s)]), region)
+    low, middle = np.percentile(dark.subtract(shot.frame, region.slices, shot.exposure_s), [16, 50])
+    if -middle > max(middle - low, _MOST_DARK_EXCESS_SHARE * rig.camera_info.saturation_counts):
+        level = float(np.median(shot.frame))
+        raise InputError(
+            f"The dark frame is brighter than the camera's frames: it reads {level - middle:.4g} counts where they "
+            f"read {level:.4g}. It is on another scale, from other settings, or was taken with light on. "
+            "Take it again."
+        )
 
 
 def _require_unlit(dark: DarkFrame, name: str) -> None:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from lfcalib.acquisition.events import FrameTaken, Listener
 from lfcalib.acquisition.rig.move_and_expose import Rig, Shot, Stop
 from lfcalib.files.calibration_reader import Imaging
+from lfcalib.geometry.rectification import Rectification
 from lfcalib.geometry.region import Region
 from lfcalib.geometry.steps import DepthGeometry
 
@@ -25,9 +26,13 @@ class Window:
 class WindowReader:
     def __init__(self, rig: Rig, imaging: Imaging, announce: Listener) -> None:
         self.rig, self.imaging, self.announce = rig, imaging, announce
-        self.rectification = imaging.rectification
         self.reference_exposure_s = 1.0
+        self.background_scale = 1.0  # its brightness now, over that at the check-up
         self.frames = 0
+
+    @property
+    def rectification(self) -> Rectification:
+        return self.imaging.rectification
 
     @property
     def saturation_counts(self) -> float:
@@ -49,22 +54,41 @@ class WindowReader:
         return Region(rows.start, columns.start, len(rows), len(columns)) if rows and columns else self.rig.whole_sensor
 
     def can_reach(self, geometry: DepthGeometry, voxel: ArrayLike, shape: tuple[int, ...]) -> bool:
-        """Whether the source can go to a voxel, with room to spare, and its window stays on the sensor."""
+        """Whether the source can go to a voxel, with room to spare, and its window stays on pixels that see."""
         lateral = geometry.position_mm(np.subtract(voxel, self.rectification.centre))[:2]
         spare_mm = self.rig.recipe.motion.backlash_mm + 2 * geometry.voxel_mm.max()
         low, high = np.transpose(self.rig.travel[:2])
         is_in_travel = bool(((lateral > low + spare_mm) & (lateral < high - spare_mm)).all())
-        return is_in_travel and self.rig.whole_sensor.contains(self.window_region(voxel, shape))
+        region, background = self.window_region(voxel, shape), self.imaging.background
+        return (
+            is_in_travel and self.rig.whole_sensor.contains(region) and not (background and background.blinds(region))
+        )
 
     def is_in_travel(self, lateral_mm: np.ndarray) -> bool:
         return all(low <= value <= high for value, (low, high) in zip(lateral_mm[:2], self.rig.travel, strict=False))
 
     def clean(self, shot: Shot, window: Region | None = None) -> np.ndarray:
-        """The frame, or only the `window` of it, less the dark."""
+        """The frame, or only the `window` of it, less the dark and the background."""
         self.frames += 1
         self.announce(FrameTaken(shot.frame, shot.region, window))
-        part = window or shot.region
-        return self.imaging.dark.subtract(shot.frame[part.within(shot.region)], part.slices, shot.exposure_s)
+        return self.corrected(shot, window or shot.region)
+
+    def corrected(self, shot: Shot, part: Region) -> np.ndarray:
+        frame = self.imaging.dark_free(shot.frame[part.within(shot.region)], part, shot.exposure_s)
+        if self.imaging.background is not None:
+            self.imaging.background.subtract(frame, part, self.background_scale * shot.exposure_s)
+        return frame
+
+    def background_window(self, centre: ArrayLike, shape: tuple[int, ...]) -> np.ndarray | None:
+        """As the check-up found it, on the windows' scale."""
+        if self.imaging.background is None:
+            return None
+        part = self.on_sensor(self.window_region(centre, shape))
+        counts, low = (
+            self.imaging.background.counts(part, self.reference_exposure_s),
+            np.subtract(centre, np.array(shape) // 2),
+        )
+        return self.rectification.cut(counts, part[:2], low, (shape[0], shape[1]))
 
     def peak_counts(self, shot: Shot, part: Region) -> float:
         return self.imaging.dark.peak(shot.brightest[part.within(shot.region)], part.slices)

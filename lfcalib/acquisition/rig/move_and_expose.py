@@ -17,7 +17,7 @@ from lfcalib.devices.protocols import Camera, CameraInfo, Limits, Position, Stag
 from lfcalib.devices.travel import allowed_travel, require_within
 from lfcalib.errors import ConnectionLost, DeviceError, Interrupted, PassingFault
 from lfcalib.geometry.region import Region
-from lfcalib.recipe.schema import Recipe
+from lfcalib.recipe.schema import USUAL_SETTLE_S, Recipe
 
 _LOST_POSITION_MM = 0.05
 
@@ -56,10 +56,19 @@ class Rig:
         self._heading_mm: Position = (0.0, 0.0, 0.0)
         self._last_frame = np.empty(0)
         self._frames_differ = False
+        self._has_changed = True  # the scene, the position or a setting, since the last frame
+        self.arrived_at_s = 0.0  # on the monotonic clock
 
     def use(self, recipe: Recipe, control: Control, notice: Callable[[str], None]) -> None:
         self.recipe = recipe
         self.calls.control, self.calls.faults, self.calls.notice = control, recipe.faults, notice
+        # The check-up measures these two.
+        self.settle_s = USUAL_SETTLE_S if recipe.motion.settle_s is None else recipe.motion.settle_s
+        self.lag_frames = 0  # discarded after each change
+
+    def note_change(self) -> None:
+        """Of the scene: frames that the camera still holds show the old one."""
+        self._has_changed = True
 
     @property
     def travel(self) -> Limits:
@@ -118,6 +127,11 @@ class Rig:
             require_within(stop.position_mm, self.travel, "a move of the run")
         return self.calls.submit(lambda: self._shoot(stop, exposure_s, region, count))
 
+    def go(self, stop: Stop) -> None:
+        """Move and settle, with no frame."""
+        require_within(stop.position_mm, self.travel, "a move of the run")
+        self.calls.result(self.calls.submit(lambda: self._go(stop)))
+
     def shoot(self, stop: Stop | None, exposure_s: float, region: Region, count: int = 1) -> Shot:
         return self.calls.result(self.submit(stop, exposure_s, region, count))
 
@@ -125,7 +139,8 @@ class Rig:
         if stop is not None and triple(stop.position_mm) != self._target_mm:
             self._go(stop)
         frames = (
-            self.calls.attempt("camera", lambda: self._grab(exposure_s, region), exposure_s) for _ in range(count)
+            self.calls.attempt("camera", lambda: self._grab(exposure_s, region), exposure_s * (1 + self.lag_frames))
+            for _ in range(count)
         )
         frame = brightest = next(frames)
         if count > 1:
@@ -146,11 +161,12 @@ class Rig:
         except BaseException:
             self._forget_motion()
             raise
-        self.calls.sleep(motion.settle_s)
+        self.arrived_at_s = time.monotonic()
+        self.calls.sleep(self.settle_s)
         self._target_mm = target_mm
 
     def _move(self, position_mm: Position) -> None:
-        self._heading_mm = position_mm
+        self._heading_mm, self._has_changed = position_mm, True
         try:
             self._reported_mm = np.array(self.stage.move_to(position_mm, self.calls.cancel), float)
         except Interrupted:
@@ -164,6 +180,7 @@ class Rig:
     def _set(self, name: str, setter: Callable[[Any], Any], value: Any) -> Any:
         if name not in self._settings or self._settings[name][0] != value:
             self._settings.pop(name, None)
+            self._has_changed = True
             self._settings[name] = value, setter(value)
         return self._settings[name][1]
 
@@ -173,6 +190,9 @@ class Rig:
         self._set("exposure", self.camera.set_exposure, float(min(max(exposure_s, shortest_s), longest_s)))
         if not covered.contains(region):
             raise DeviceError(f"The camera was asked for {region} and offers {covered}, which does not contain it.")
+        for _ in range(self.lag_frames if self._has_changed else 0):
+            self.camera.grab(self.calls.cancel)
+        self._has_changed = False
         frame = np.asarray(self.camera.grab(self.calls.cancel))
         if frame.shape != covered[2:]:
             raise PassingFault(f"The camera gave a frame of shape {frame.shape}, not {covered[2:]}.")

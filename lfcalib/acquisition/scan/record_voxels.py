@@ -13,6 +13,7 @@ from lfcalib.acquisition.alignment.window_reader import Window, WindowReader
 from lfcalib.acquisition.rig.move_and_expose import Shot, Stop
 from lfcalib.acquisition.scan.depth_store import DepthStore
 from lfcalib.acquisition.scan.track_drift import DriftTracker, RigChanged
+from lfcalib.acquisition.scan.watch_stray_light import StrayLight
 from lfcalib.errors import DeviceError, DiskError
 from lfcalib.files.psf import MISSING
 from lfcalib.geometry.region import Region
@@ -83,7 +84,7 @@ class VoxelRecorder:
                     self._retake(voxel, flux)
             if doubtful or self._recipe.drift.action != "off":
                 change = np.maximum(change, self._tracker.visit())
-        except (SourceNotSeen, RigChanged):
+        except (SourceNotSeen, RigChanged, StrayLight):
             # Nobody knows when it began to fail.
             kept = [voxel for voxel in block if self._store.live.state[voxel]]
             self._store.retract(kept[-self._recipe.drift.every_voxels :])

@@ -15,6 +15,7 @@ from lfcalib.acquisition.alignment.window_reader import WindowReader
 from lfcalib.acquisition.events import Activity, DepthStarted, VoxelRecorded
 from lfcalib.acquisition.scan.depth_store import DepthStore
 from lfcalib.acquisition.scan.fewer_frames import record_coarsely
+from lfcalib.acquisition.scan.prove_depth import FreshFrames, take_fresh_frames
 from lfcalib.acquisition.scan.record_voxels import VoxelRecorder
 from lfcalib.acquisition.scan.track_drift import DriftTracker
 from lfcalib.errors import DiskError
@@ -22,7 +23,7 @@ from lfcalib.files.calibration_writer import CalibrationFile, Slot
 from lfcalib.files.findings import Findings
 from lfcalib.files.psf import MEASURED
 from lfcalib.plan.preflight import scan_region
-from lfcalib.quality.verdict import depth_title
+from lfcalib.quality.verdict import PROOF, depth_title
 
 # Values of /depths/redo.
 AGAIN, AGAIN_WITH_MEASURED_STEP = 1, 2
@@ -40,19 +41,20 @@ class DepthScanner:
         self._stood_mm = self._rig.position_mm()[:2] if is_resumed else None
         self._offset_mm, self._brightness = np.zeros(2), 1.0
 
-    def scan(self, z: int, redo: int, depths_done: int) -> DepthStore:
+    def scan(self, z: int, redo: int, depths_done: int) -> tuple[DepthStore, FreshFrames | None]:
         reader, file = self._reader, self._file
         slot = self._spare_for(z, redo) if redo else file.slot(z)
         alignment, store = DepthAlignment.read(slot), DepthStore(slot, z)
         state, title = store.live.state, depth_title(z, alignment.geometry.z_mm)
-        if state.all():
-            return store
+        if state.all() and (alignment.findings.proof or self._recipe.checks.proof == "off"):
+            return store, None
 
         reader.announce(Activity(f"{title}: checking the rig against its reference pattern"))
         tracker = DriftTracker(reader, alignment, self._region, self._offset_mm, self._brightness)
         # Whatever the recipe says of drift, a rig that was left alone must be put back where it was.
         tracker.visit(correct=self._stood_mm is not None, also_look_mm=self._stood_mm)
         self._stood_mm = None
+        tracker.stray_light.look_with_source_aside()
         if not state.any():
             alignment = self._test_steps(z, alignment, tracker.seen_offset_mm)
             alignment.write(slot)
@@ -75,13 +77,27 @@ class DepthScanner:
             else:
                 lattice = record_coarsely(recorder.record, store.live.windows, accepted_percent)
                 slot.note(replace(slot.findings, interpolation=lattice))
+            fresh = self._take_proof(store, tracker, title)
         except BaseException:
             with suppress(DiskError):
                 self._note_findings(store, tracker)
             raise
         self._note_findings(store, tracker)
         self._offset_mm, self._brightness = tracker.offset_mm, tracker.brightness
-        return store
+        return store, fresh
+
+    def _take_proof(self, store: DepthStore, tracker: DriftTracker, title: str) -> FreshFrames | None:
+        fresh, reason = None, "checks.proof is off"
+        if self._recipe.checks.proof != "off":
+            self._reader.announce(Activity(f"{title}: taking fresh frames for the proof"))
+            fresh, reason = take_fresh_frames(tracker), "too few other cells are within reach"
+        check_up = self._file.check_up
+        unproven = ("the rig (its run had no check-up)",) if check_up is None else check_up.unproven
+        # The depth's own proof says more than the short one could.
+        unproven = tuple(text for text in unproven if not text.startswith("short proof"))
+        unproven = unproven if fresh else (f"{PROOF} ({reason})", *unproven)
+        store.slot.note(replace(store.slot.findings, proof=None, unproven=unproven))
+        return fresh
 
     def _note_findings(self, store: DepthStore, tracker: DriftTracker) -> None:
         findings = store.slot.findings

@@ -1,19 +1,26 @@
 """Keeping track of the source's position and brightness, by revisiting a depth's reference voxel."""
 
-from dataclasses import astuple
+from dataclasses import astuple, replace
 
 import numpy as np
 
 from lfcalib.acquisition.alignment.depth_alignment import DepthAlignment
+from lfcalib.acquisition.alignment.other_cells import OtherCells
 from lfcalib.acquisition.alignment.reference_pattern import Match, Matcher
 from lfcalib.acquisition.alignment.source_search import SourceNotSeen, SourceSearch
 from lfcalib.acquisition.alignment.window_reader import WindowReader
+from lfcalib.acquisition.scan.watch_stray_light import StrayLightWatch
 from lfcalib.errors import DeviceError, InputError
 from lfcalib.files.findings import DriftFinding
 from lfcalib.geometry.region import Region
 
 _DARK_BRIGHTNESS = 0.2
 _NOTABLE_BRIGHTNESS = 0.03
+_NOTABLE_BACKGROUND_SHARE = 0.01
+# The reference's noise is known from one pair of frames.
+_NOISE_ALLOWANCE = 1.5
+# Near enough for the linear estimate of a shift; and for what is left after it to mean a change of shape.
+_CLOSE_VOXELS, VERY_CLOSE_VOXELS = 0.3, 0.1
 
 
 class RigChanged(DeviceError):
@@ -36,10 +43,22 @@ class DriftTracker:
         self.seen_offset_mm, self._seen_brightness = offset_mm, brightness
         self._largest = np.zeros(2)  # drift, in voxels and in brightness
         self._largest_uncorrected = np.zeros(2)
+        self.stray_light = StrayLightWatch(self.other_cells(), alignment.reference)
+        self.change_of_shape = 0.0  # relative L2 of the reference pattern at the last visit, noise aside
 
-    def visit(self, *, correct: bool = False, also_look_mm: np.ndarray | None = None) -> np.ndarray:
+    def other_cells(self) -> OtherCells:
+        """With the correction that the scan applies."""
+        true = self._alignment.true_geometry
+        geometry = replace(true, origin_mm=true.origin_mm + self.offset_mm)
+        return OtherCells(self._reader, geometry, self._matcher.shape, self._alignment.exposure_s)
+
+    def visit(
+        self, *, correct: bool = False, also_look_mm: np.ndarray | None = None, close_voxels: float = _CLOSE_VOXELS
+    ) -> np.ndarray:
         """The change since the last visit: (voxels, share of brightness). Raises if the source is gone."""
-        match = self._find(also_look_mm)
+        match, background_change = self._find(also_look_mm, close_voxels)
+        noise = _NOISE_ALLOWANCE * self._alignment.reference.noise / min(match.brightness, 1)
+        self.change_of_shape = float(np.sqrt(max(match.mismatch**2 - noise**2, 0)))
         offset_mm = match.position_mm - self._alignment.reference.position_mm
         # A shift within the noise would only add that noise to the positions.
         if self._voxels(offset_mm - self.seen_offset_mm) < 3 * match.doubt_voxels:
@@ -47,7 +66,7 @@ class DriftTracker:
         change = np.array(
             [self._voxels(offset_mm - self.seen_offset_mm), abs(match.brightness / self._seen_brightness - 1)]
         )
-        change[1] = max(change[1] - self._alignment.reference.noise / 4, 0)
+        change[1] = max(change[1] - self._alignment.reference.noise / 4, 0) + background_change
         self.seen_offset_mm, self._seen_brightness = offset_mm, match.brightness
         if correct or self._action == "correct":
             self.offset_mm, self.brightness = offset_mm, match.brightness
@@ -82,20 +101,26 @@ class DriftTracker:
     def _voxels(self, move_mm: np.ndarray) -> float:
         return float(np.hypot(*np.linalg.solve(self._alignment.measured_step_mm, move_mm)))
 
-    def _find(self, also_look_mm: np.ndarray | None) -> Match:
+    def _find(self, also_look_mm: np.ndarray | None, close_voxels: float) -> tuple[Match, float]:
+        """Also gives the share of a pattern by which the background has changed."""
         reference, rig = self._alignment.reference, self._reader.rig
-        expected_mm = reference.position_mm + self.seen_offset_mm
+        expected_mm, background_change = reference.position_mm + self.seen_offset_mm, 0.0
         for _ in range(1 + min(rig.recipe.faults.retries, 2)):
-            match = self._matcher.seek(reference, expected_mm, close_voxels=0.3)
+            match = self._matcher.seek(reference, expected_mm, close_voxels=close_voxels)
+            if (change := self.stray_light.follow_background(match)) > _NOTABLE_BACKGROUND_SHARE:
+                match = self._matcher.seek(reference, expected_mm, close_voxels=close_voxels)
+            background_change += change
+            if self.stray_light.is_suspected(match):
+                self.stray_light.look_with_source_aside()
             if match.brightness > _DARK_BRIGHTNESS and reference.is_seen_in(match):
-                return match
+                return match, background_change
         guess_mm = self._search([expected_mm] if also_look_mm is None else [expected_mm, also_look_mm])
         if guess_mm is not None:
             match = self._matcher.seek(reference, guess_mm, tries=8)
             if match.brightness > _DARK_BRIGHTNESS and reference.is_seen_in(match):
                 moved = self._voxels(match.position_mm - expected_mm)
                 rig.calls.notice(f"The source had moved by {moved:.1f} voxels, and was found again.")
-                return match
+                return match, background_change
         where = f"z = {self._alignment.geometry.z_mm:g} mm"
         if match.brightness <= _DARK_BRIGHTNESS:
             raise SourceNotSeen(
@@ -104,7 +129,8 @@ class DriftTracker:
             )
         raise RigChanged(
             f"The rig has changed: no position gives the reference pattern at {where} again "
-            f"(it is {match.mismatch:.0%} off). The focus, the aperture or the source's depth is not what it was."
+            f"(it is {match.mismatch:.0%} off). The candidates are a focus that has drifted, another aperture or "
+            "source, and other settings in the camera."
         )
 
     def _search(self, places_mm: list[np.ndarray]) -> np.ndarray | None:

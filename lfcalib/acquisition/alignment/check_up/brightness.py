@@ -1,0 +1,96 @@
+"""Whether the counts can be trusted: steady from frame to frame, and proportional to the light."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from lfcalib.acquisition.alignment.check_up.moving_pattern import MovingPattern
+from lfcalib.acquisition.alignment.check_up.outcome import Outcome
+
+_FRAMES_AT_REST = 10
+# It enters H twice: in the voxel's frame, and in the reference that tracks the source.
+_MOST_FLICKER_SHARE = 0.015
+# Differences from the shortest exposure are compared, so neither an offset in counts nor one in time matters.
+_EXPOSURE_SHARES = 1 / 16, 1 / 4, 1 / 2, 1
+_LEAST_EXPOSURE_RANGE = 3
+# A gamma of 0.96 gives this, and puts an error of about 2 % into H.
+_MOST_NONLINEARITY_SHARE = 0.04
+# Pixels are grouped by their share of the pattern's peak.
+_BAND_EDGES = 0.05, 0.25, 0.6, 1.01
+_DOUBT_SIGMAS = 3
+
+
+@dataclass(frozen=True)
+class AtRest:
+    pattern: np.ndarray  # the mean; 0 where the camera clips
+    variance: np.ndarray  # of each pixel, flicker aside
+    flicker_share: float
+    brightness: np.ndarray  # of each frame
+
+
+def frames_at_rest(moving: MovingPattern) -> AtRest:
+    reader = moving.reader
+    shots = [reader.rig.shoot(moving.home, moving.exposure_s, moving.region) for _ in range(_FRAMES_AT_REST)]
+    frames = np.array([reader.clean(shot) for shot in shots], float)
+    frames -= np.median(frames)
+    frames *= np.max([shot.frame for shot in shots], axis=0) < reader.saturation_counts
+    pattern = frames.mean(axis=0)
+    weights = pattern * (pattern > _BAND_EDGES[0] * pattern.max())
+    weights /= np.vdot(weights, pattern) + 1e-30
+    brightness = np.tensordot(frames, weights)
+    variance = (frames - brightness[:, None, None] * pattern).var(axis=0, ddof=1)
+    # From frame to frame, so that a slow fading, which the scan corrects, does not count.
+    scatter = np.diff(brightness).var(ddof=1) / 2
+    flicker = math.sqrt(max(scatter - _DOUBT_SIGMAS * np.vdot(weights**2, variance), 0))
+    return AtRest(pattern, variance, flicker, brightness)
+
+
+def check_flicker(rest: AtRest, averaged_frames: int) -> Outcome:
+    percent = 100 * rest.flicker_share
+    if rest.flicker_share / math.sqrt(averaged_frames) <= _MOST_FLICKER_SHARE:
+        return Outcome("passed", f"the light changes by {percent:.1f} % from frame to frame")
+    # Twice the least, as ten frames give the flicker only roughly.
+    enough = math.ceil(2 * (rest.flicker_share / _MOST_FLICKER_SHARE) ** 2)
+    return Outcome(
+        "failed",
+        f"The source flickers: at rest, its light changes by {percent:.1f} % from frame to frame (limit "
+        f"{100 * _MOST_FLICKER_SHARE * math.sqrt(averaged_frames):.1f} %). Drive it with a steady current, expose for "
+        f"whole periods of the mains, or set exposure.average = {enough}.",
+        np.repeat(rest.brightness[None], 2, axis=0),
+    )
+
+
+def check_linearity(moving: MovingPattern, rest: AtRest) -> Outcome:
+    reader, peak = moving.reader, rest.pattern.max()
+    shots = [reader.rig.shoot(moving.home, share * moving.exposure_s, moving.region) for share in _EXPOSURE_SHARES]
+    times_s, frames = np.array([shot.exposure_s for shot in shots]), np.array([reader.clean(shot) for shot in shots])
+    if times_s[-1] < _LEAST_EXPOSURE_RANGE * times_s[0] or times_s[1] == times_s[0]:
+        return Outcome("skipped", "the camera's exposure cannot be shortened enough")
+    bands = [(rest.pattern > low * peak) & (rest.pattern <= high * peak) for low, high in pairwise(_BAND_EDGES)]
+    if not (bands := [band for band in bands if band.any()]):
+        return Outcome("skipped", "the pattern is clipped")
+    light = np.array([(frames - frames[0])[:, band].sum(axis=1, dtype=float) for band in bands])
+    due = ((times_s - times_s[0]) / (times_s[-1] - times_s[0]))[1:-1]
+    wanted = np.array([rest.pattern[band].sum() for band in bands])
+    if light[:, -1].sum() < 0.2 * wanted.sum():
+        seen = f"a {times_s[-1] / times_s[0]:.0f} times shorter exposure gives nearly the same counts"
+    else:
+        deviation = light[:, 1:-1] / np.maximum(light[:, -1:], 1e-30) / due - 1
+        noise = np.sqrt([rest.variance[band].sum() for band in bands]) / wanted
+        doubt = _DOUBT_SIGMAS * np.hypot(noise[:, None] / due, math.sqrt(2) * rest.flicker_share)
+        energies = [np.square(rest.pattern[band]).sum() for band in bands]
+        sure, found = (
+            np.sqrt(np.average(part**2, axis=0, weights=energies)).max()
+            for part in (np.maximum(np.abs(deviation) - doubt, 0), deviation)
+        )
+        if sure <= _MOST_NONLINEARITY_SHARE:
+            return Outcome("passed", f"the counts follow the exposure to {found:.1%}")
+        seen = f"the counts are {found:.0%} off proportion to the exposure (limit {_MOST_NONLINEARITY_SHARE:.0%})"
+    return Outcome(
+        "failed",
+        f"The camera is not linear: {seen}. Switch off gamma, look-up tables, HDR and automatic gain in the camera or "
+        "its software, or lower exposure.fill.",
+        frames[1] * times_s[-1] / times_s[1] - frames[-1],
+    )

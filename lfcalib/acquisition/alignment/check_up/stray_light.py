@@ -1,0 +1,79 @@
+"""Measuring the light that stays where it is when the source moves away."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from lfcalib.acquisition.alignment.check_up.moving_pattern import MovingPattern, added_light
+from lfcalib.acquisition.alignment.check_up.outcome import Outcome
+from lfcalib.acquisition.alignment.pattern_detection import find_pattern
+from lfcalib.geometry.background import Background
+from lfcalib.geometry.region import Region
+
+# Relative L2 within one window. Less is left alone, as subtracting it would add as much noise.
+_NOTABLE_SHARE = 0.01
+# A spot shows at the first scale, and a faint glow at the second.
+_SCALES_PX, _DETECTION_SIGMAS = (5, 25), 6
+# At each of the three places, so that the background's noise is a small part of a frame's.
+_AVERAGED_FRAMES = 6
+# Of the camera's range. The exposure may yet double, and the pattern must fit on top.
+_BLINDING_SHARE = 0.45
+
+
+def check_stray_light(moving: MovingPattern, frames: list[np.ndarray]) -> Outcome:
+    """`frames` are whole ones from the three places, if there are any yet."""
+    reader = moving.reader
+    if not reader.rig.recipe.dark.subtract:
+        return Outcome("skipped", "dark.subtract is false")
+    if not moving.is_clear:
+        return Outcome("skipped", "the stage has no room to move the pattern aside")
+    frames = frames or _whole_frames(moving, 1)
+    still = _what_stands_still(frames, reader.rectification.pitch)
+    pattern = (frames[0] - still)[moving.region.slices]
+    side = max(moving.region[2:])
+    brightest_window = ndimage.uniform_filter(np.square(still), side, mode="constant").max() * side**2
+    share = float(np.sqrt(max(brightest_window, 0)) / np.linalg.norm(pattern))
+    if share < _NOTABLE_SHARE:
+        return Outcome("passed", "the sensor is dark where the source is not")
+    still = _what_stands_still(_whole_frames(moving, _AVERAGED_FRAMES), reader.rectification.pitch)
+    is_blind = ndimage.maximum_filter(still > _BLINDING_SHARE * reader.rig.camera_info.saturation_counts, 5)
+    background = Background(np.where(is_blind, np.nan, still / moving.exposure_s).astype(np.float32))
+    around_cell = reader.window_region(reader.rectification.centre, tuple(n + side for n in reader.rectification.cell))
+    if background.blinds(reader.on_sensor(around_cell)):
+        return Outcome(
+            "failed",
+            "Stray light: with the source moved aside, light nearly as bright as the pattern stays on the calibrated "
+            "cell, too bright to subtract. Shield the reflection.",
+            still,
+        )
+    reader.imaging = replace(reader.imaging, background=background)
+    peak_share = still.max() / pattern.max()
+    return Outcome(
+        "cured", f"light that stands still, up to {peak_share:.1%} of the pattern's peak, is subtracted", still
+    )
+
+
+def _whole_frames(moving: MovingPattern, count: int) -> list[np.ndarray]:
+    reader, rig = moving.reader, moving.reader.rig
+    stops = (moving.home, *moving.away)
+    return [reader.clean(rig.shoot(stop, moving.exposure_s, rig.whole_sensor, count)) for stop in stops]
+
+
+def _what_stands_still(frames: list[np.ndarray], pitch_px: float) -> np.ndarray:
+    """The frames' mean, each without its pattern; zero where that is only noise."""
+    first, second, third = frames
+    median = np.clip(first, np.minimum(second, third), np.maximum(second, third))
+    whole, total, count = Region(0, 0, *first.shape), np.zeros_like(first), np.zeros(first.shape, np.uint8)
+    for frame in frames:
+        is_free = np.ones(frame.shape, bool)
+        if pattern := find_pattern(added_light(frame, median), (0, 0), pitch_px):
+            is_free[(pattern.box.grown(round(2 * pitch_px)).overlap(whole) or whole).slices] = False
+        total += frame * is_free
+        count += is_free
+    mean = np.where(count > 0, total / np.maximum(count, 1), median)
+    noise = 1.48 * np.median(np.abs((second - third).ravel()[:: 1 + 2 * (first.size // 100_000)])) / np.sqrt(2)
+    is_lit = np.zeros(first.shape, bool)
+    for side in _SCALES_PX:
+        is_lit |= np.abs(ndimage.uniform_filter(median, side)) > _DETECTION_SIGMAS * max(noise, 0.3) / side
+    return mean * ndimage.maximum_filter(is_lit, _SCALES_PX[0])

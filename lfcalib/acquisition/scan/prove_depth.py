@@ -1,0 +1,83 @@
+"""A depth's proof: fresh frames from other cells while the rig is there, judged once H is complete."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lfcalib.acquisition.alignment.other_cells import scattered_voxels
+from lfcalib.acquisition.events import LiveDepth, ProofSeen
+from lfcalib.acquisition.scan.track_drift import VERY_CLOSE_VOXELS, DriftTracker
+from lfcalib.files.findings import InterpolationFinding, ProofFinding
+from lfcalib.files.psf import INTERPOLATED
+from lfcalib.quality.proof import Trial, judge_misses, measure_misses, slopes_from_neighbours
+from lfcalib.recipe.schema import Recipe
+
+# Two frames each. With the visit to the reference, a proof stays within 40.
+_VOXELS = 16
+_FEWEST_VOXELS = 6
+
+
+@dataclass(frozen=True)
+class FreshPair:
+    voxel: tuple[int, int]
+    shift_voxels: np.ndarray
+    looks: np.ndarray  # (2, ns, nt), on H's scale
+    resampling_share: float
+    drift_voxels: np.ndarray  # of the source, since it was last set right
+
+
+@dataclass(frozen=True)
+class FreshFrames:
+    pairs: list[FreshPair]
+    change_of_shape: float  # of the reference pattern, since the start of the run
+
+
+def take_fresh_frames(tracker: DriftTracker) -> FreshFrames | None:
+    """None if too few other cells are within reach."""
+    cells, offset_mm, brightness = tracker.other_cells(), tracker.offset_mm, tracker.brightness
+    shifts, pairs = cells.whole_cells(), []
+    for voxel in scattered_voxels(cells.reader.rectification.cell, _VOXELS):
+        if (shift := cells.choose(voxel, shifts)) is not None:
+            pair, (x, y) = cells.pair(voxel + shift), voxel.tolist()
+            resampling = float(cells.resampling(pair.aliased_shares, shift))
+            pairs.append(FreshPair((x, y), shift, pair.looks, resampling, np.zeros(2)))
+    if len(pairs) < _FEWEST_VOXELS:
+        return None
+    tracker.visit(close_voxels=VERY_CLOSE_VOXELS)
+    # The drift that the scan would have corrected is spread evenly over the proof.
+    drift_voxels = np.linalg.solve(cells.geometry.step_mm, offset_mm - tracker.offset_mm)
+    for k, share in enumerate((np.arange(len(pairs)) + 0.5) / len(pairs)):
+        then = np.float32(brightness + share * (tracker.brightness - brightness))
+        pairs[k] = replace(pairs[k], looks=pairs[k].looks / then, drift_voxels=share * drift_voxels)
+    return FreshFrames(pairs, tracker.change_of_shape)
+
+
+def judge_fresh_frames(
+    fresh: FreshFrames, live: LiveDepth, lattice: InterpolationFinding | None, recipe: Recipe
+) -> tuple[ProofFinding, ProofSeen]:
+    trials = []
+    for pair in fresh.pairs:
+        slopes = slopes_from_neighbours(live.windows, pair.voxel)
+        is_interpolated = lattice is not None and live.state[pair.voxel] == INTERPOLATED
+        trials.append(
+            Trial(
+                pair.looks,
+                live.windows[pair.voxel] + np.tensordot(pair.drift_voxels, slopes, 1),
+                pair.shift_voxels,
+                pair.resampling_share,
+                slopes,
+                (lattice.error_percent / 100) ** 2 if lattice and is_interpolated else 0.0,
+                recipe.exposure.average,
+            )
+        )
+    misses = measure_misses(trials, recipe)
+    proof, worst = judge_misses(misses, recipe, 2 * len(trials)), fresh.pairs[misses.worst_trial]
+    # A focus that has moved before this depth began is in H and in the fresh frames alike.
+    if 100 * fresh.change_of_shape > recipe.checks.proof_margin_percent:
+        changed = (
+            f"the reference pattern has changed by {fresh.change_of_shape:.1%} since the run began (limit "
+            f"{recipe.checks.proof_margin_percent:g} %), and no shift or change of brightness explains that. The "
+            "candidates are a focus that drifts, another aperture, and a camera that has warmed up"
+        )
+        proof = replace(proof, problem=f"{proof.problem}. Also, {changed}" if proof.problem else changed)
+    return proof, ProofSeen(live.index, worst.voxel, worst.looks.mean(axis=0), live.windows[worst.voxel].copy())

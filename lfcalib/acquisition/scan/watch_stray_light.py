@@ -1,0 +1,90 @@
+"""Noticing light that was not there at the check-up. Even room light repeats with the cell, so the proof misses it."""
+
+import numpy as np
+from scipy import ndimage
+
+from lfcalib.acquisition.alignment.other_cells import OtherCells
+from lfcalib.acquisition.alignment.reference_pattern import Match, Reference
+from lfcalib.errors import DeviceError
+
+# Relative L2 of a pattern.
+_MOST_STRAY_SHARE = 0.025
+# Stray light is smoother than noise.
+_BLUR_PX = 3.0
+_DARK_SHARE_OF_PEAK = 0.03
+_DIRECTIONS = np.array([(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, -1), (1, -1), (-1, 1)])
+# In windows' widths: far enough that the pattern's faint wings are gone too, if the stage has the room.
+_DISTANCES = 1.5, 1.0
+
+
+class StrayLight(DeviceError):
+    pass
+
+
+class StrayLightWatch:
+    def __init__(self, cells: OtherCells, reference: Reference) -> None:
+        self._cells, self._reference, self._reader = cells, reference, cells.reader
+        recipe, pattern = cells.reader.rig.recipe, reference.pattern
+        self._is_on = recipe.checks.background and recipe.dark.subtract
+        self._is_dark = ndimage.maximum_filter(pattern, 5) < _DARK_SHARE_OF_PEAK * pattern.max()
+        # In a dim pattern, light below the noise does no harm.
+        self._limit_share = max(_MOST_STRAY_SHARE, reference.noise)
+        background = self._reader.background_window(reference.voxel, pattern.shape)
+        self._background = (
+            background if background is not None and self._share(background) > self._limit_share else None
+        )
+
+    def follow_background(self, match: Match) -> float:
+        """A reflection may dim with the source, or not. Returns the share of a pattern by which it was set right."""
+        if self._background is None or not match.is_close:
+            return 0.0
+        shape = self._background[self._is_dark]
+        factor = float(self._unexplained(match)[self._is_dark] @ shape / (shape @ shape + 1e-30))
+        # Other light must not be taken for a change of this one.
+        if self._share(self._unexplained(match) - factor * self._background * self._is_dark) > self._limit_share:
+            return 0.0
+        self._reader.background_scale += factor
+        return abs(factor) * self._share(self._background)
+
+    def is_suspected(self, match: Match) -> bool:
+        return self._is_on and self._share(self._unexplained(match)) > self._limit_share
+
+    def look_with_source_aside(self) -> None:
+        """Raises if the reference's window is lit while the source is elsewhere, in two directions."""
+        shares, window = [], self._reference.pattern
+        for move in self._moves_aside()[:2] if self._is_on else []:
+            window = self._cells.look(self._reference.voxel, move).values
+            shares.append(self._share(window))
+            if shares[-1] <= self._limit_share:
+                return
+        if len(shares) == 2:
+            seen = f"{min(shares):.0%} of a pattern (limit {self._limit_share:.1%})"
+            if window.sum() < 0:
+                raise StrayLight(
+                    f"The dark level has fallen: with the source moved aside, the frames are darker than at the "
+                    f"start by {seen}. Stray light that was there has gone, or the camera's black level has changed."
+                )
+            raise StrayLight(
+                f"Stray light: with the source moved aside, the sensor shows light that was not there at the start, "
+                f"{seen}. Switch off the room light and close the enclosure. If all is dark, the camera's black level "
+                "has risen."
+            )
+
+    def _moves_aside(self) -> list[np.ndarray]:
+        geometry, centre = self._cells.geometry, self._reader.rectification.centre
+        moves = (distance * max(self._cells.shape) * direction for distance in _DISTANCES for direction in _DIRECTIONS)
+        return [
+            move
+            for move in moves
+            if self._reader.is_in_travel(geometry.position_mm(self._reference.voxel + move - centre))
+        ]
+
+    def _unexplained(self, match: Match) -> np.ndarray:
+        light = self._reference.pattern * ~self._is_dark
+        brightness = np.vdot(match.window, light) / (np.vdot(light, light) + 1e-30)
+        return (match.window - brightness * self._reference.pattern) * self._is_dark
+
+    def _share(self, window: np.ndarray) -> float:
+        return float(
+            np.linalg.norm(ndimage.gaussian_filter(window, _BLUR_PX)) / np.linalg.norm(self._reference.pattern)
+        )
