@@ -109,7 +109,7 @@ def add_trouble(run, name, size=1.0, random=None):
         return random.uniform(low, high) if random else (low + high) / 2
 
     if name == "reflection":
-        camera.reflections += ((*near, between(6, 18), 0.1 * size * peak),)
+        camera.reflections += ((*near, between(3, 9), 0.1 * size * peak),)
     elif name == "bright reflection":
         camera.reflections += ((between(20, 50), between(20, 50), between(3, 7), 10 * size * peak),)
     elif name == "dust":

@@ -156,6 +156,7 @@ class Session:
             self.announce(GridKnown(reader.imaging.grid, reader.rectification))
         if file.check_up is not None:
             reader.rig.settle_s, reader.rig.lag_frames = file.check_up.settle_s, file.check_up.lag_frames
+            reader.noise = file.check_up.noise
         self.log(f"{'Resumed' if is_resumed else 'Started'} with {reader.rig.stage_info.identity}.")
         verdict = DepthLoop(reader, file, is_resumed).run()
         self.log(verdict.summary)

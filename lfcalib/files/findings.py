@@ -115,10 +115,19 @@ class Check:
 
 
 @dataclass(frozen=True)
+class SensorNoise:
+    """A pixel's variance in one frame is `read_variance + variance_per_count * counts`."""
+
+    read_variance: float
+    variance_per_count: float
+
+
+@dataclass(frozen=True)
 class CheckUp:
     checks: tuple[Check, ...]
     settle_s: float
     lag_frames: int
+    noise: SensorNoise | None
 
     @property
     def unproven(self) -> tuple[str, ...]:

@@ -19,7 +19,7 @@ _PAIRS_OF_COPIES, _FEWEST_COPIES = 6, 5
 _LEAST_DEVIATION_SHARE = 0.06
 _LEAST_DEVIATION_SIGMAS = 6
 # Of the micro images' brightness. Darker pixels lie between lenslets, and take the value of the nearest lit one.
-_LIT_SHARE = 0.05
+_LIT_SHARE = 0.1
 _WIDEST_GAP_PITCHES = 0.25
 # Dividing by less would only amplify noise.
 _LOWEST_RESPONSE = 0.2
@@ -61,7 +61,7 @@ def measure_response(white: np.ndarray, grid: LensGrid, is_hot: np.ndarray) -> P
     for side_px in (1, 3):
         miss, level, doubt = (ndimage.uniform_filter(a * is_lit, side_px) for a in (seen - expected, expected, spread))
         noise = np.maximum(1.48 * np.median(np.abs(miss[is_lit])), doubt / side_px)
-        is_off |= is_lit & (np.abs(miss) > np.maximum(_LEAST_DEVIATION_SHARE * level, _LEAST_DEVIATION_SIGMAS * noise))
+        is_off |= is_lit & (-miss > np.maximum(_LEAST_DEVIATION_SHARE * level, _LEAST_DEVIATION_SIGMAS * noise))
     nearest_lit = tuple(ndimage.distance_transform_edt(~is_lit, return_distances=False, return_indices=True))
     ratio = np.where(is_off, seen / np.where(is_lit, expected, 1), 1)[nearest_lit]
     is_near = ndimage.maximum_filter(is_off, 1 + 2 * math.ceil(_WIDEST_GAP_PITCHES * grid.pitch_px))

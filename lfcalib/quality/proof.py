@@ -5,12 +5,13 @@ what a faultless rig would miss by. No part of that floor is taken from the miss
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from lfcalib.files.findings import ProofFinding
+from lfcalib.geometry.aliasing import SMOOTHING_PX
 from lfcalib.recipe.schema import Recipe
 
 # The floor's energy is itself only an estimate.
@@ -24,17 +25,28 @@ _TELLING_SHARE = 0.5
 _DARK_SHARE_OF_PEAK = 0.02
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Trial:
     """Two fresh windows from one place, and the window that they should equal."""
 
     looks: np.ndarray  # (2, ns, nt)
     predicted: np.ndarray
     shift_voxels: np.ndarray  # from the one's place to the other's
-    resampling_share: float  # squared relative L2
+    resampling_shares: np.ndarray  # squared relative L2: as it is, and smoothed
+    noise_share: float  # of the looks' difference: the part that the sensor's noise can explain
     slopes: np.ndarray | None = None  # (2, ns, nt): the pattern's change on the sensor, per voxel
     interpolation_share: float = 0.0
     predicted_from_frames: int = 1
+
+    def smoothed(self) -> "Trial":
+        def smooth(windows: np.ndarray) -> np.ndarray:
+            return ndimage.gaussian_filter(windows, SMOOTHING_PX, mode="constant", axes=(-2, -1))
+
+        slopes = None if self.slopes is None else smooth(self.slopes)
+        shares = self.resampling_shares[1:]
+        return replace(
+            self, looks=smooth(self.looks), predicted=smooth(self.predicted), slopes=slopes, resampling_shares=shares
+        )
 
 
 @dataclass(frozen=True)
@@ -73,7 +85,7 @@ def measure_misses(trials: list[Trial], recipe: Recipe) -> Misses:
     total, noise, gain, position, in_the_dark = parts[:, :5].sum(axis=0) / energies.sum()
     gain_scatter, shift_scatter = np.sqrt(np.average(parts[:, 5:] ** 2, axis=0, weights=energies))
     resampling, interpolation = np.average(
-        [(trial.resampling_share, trial.interpolation_share) for trial in trials], axis=0, weights=energies
+        [(trial.resampling_shares[0], trial.interpolation_share) for trial in trials], axis=0, weights=energies
     )
     worst = int(parts[:, 0].argmax())
     return Misses(
@@ -81,19 +93,23 @@ def measure_misses(trials: list[Trial], recipe: Recipe) -> Misses:
     )
 
 
-def judge_misses(misses: Misses, recipe: Recipe, frames: int) -> ProofFinding:
+def judge_trials(trials: list[Trial], recipe: Recipe, frames: int) -> tuple[ProofFinding, Trial]:
+    """Also gives the trial that missed most."""
+    misses, smoothed = (measure_misses(some, recipe) for some in (trials, [trial.smoothed() for trial in trials]))
     margin = (recipe.checks.proof_margin_percent / 100) ** 2
-    limit = _FLOOR_ALLOWANCE * misses.floor + margin
-    # A high floor, as from sharp spots or dim light, must not hide a wrong position or brightness.
-    fitted_limit = _FLOOR_SHARE_IN_FIT * misses.floor + margin
-    if (fitted := misses.gain + misses.position) > fitted_limit:
-        limit = min(limit, misses.total - fitted + fitted_limit)
+    # A high floor, from sharp spots or dim light, must not hide what is smooth, or a wrong position or brightness.
+    room = min(
+        *(_FLOOR_ALLOWANCE * some.floor + margin - some.total for some in (misses, smoothed)),
+        _FLOOR_SHARE_IN_FIT * misses.floor + margin - misses.gain - misses.position,
+    )
+    plain_limit = _FLOOR_ALLOWANCE * misses.floor + margin
+    limit = plain_limit if misses.total > plain_limit else max(misses.total + room, 0)
     shares = (misses.total, limit, misses.noise, misses.resampling, misses.interpolation)
     miss, most, noise, resampling, interpolation = (round(100 * math.sqrt(share), 2) for share in shares)
     problem = None
-    if misses.total > limit:
-        problem = f"frames from other cells differ by {miss:.1f} %, past the limit of {most:.1f} %. {_cause(misses)}"
-    return ProofFinding(miss, most, noise, resampling, interpolation, frames, problem)
+    if room < 0:
+        problem = f"frames from other cells differ by {miss:.1f} %, past the limit of {most:.1f} %. {_cause(smoothed)}"
+    return ProofFinding(miss, most, noise, resampling, interpolation, frames, problem), trials[misses.worst_trial]
 
 
 def _cause(misses: Misses) -> str:
@@ -130,7 +146,7 @@ def _parts(trial: Trial, miss: np.ndarray, dark_frames: float) -> tuple[float, .
     is_dark = ndimage.maximum_filter(pattern, 5) < _DARK_SHARE_OF_PEAK * pattern.max()
     # All that differs between the two looks is the proof's own noise. The prediction is excused only the pixels' part
     # of that: flicker or vibration in H is an error of H.
-    pixel_noise = 2 * (_energy(half_change) - _energy(unsteady))
+    pixel_noise = 2 * trial.noise_share * (_energy(half_change) - _energy(unsteady))
     read_variance = 2 * float(np.mean(half_change[is_dark] ** 2)) if is_dark.any() else 0.0
     noise = (
         _energy(half_change)

@@ -11,6 +11,7 @@ from lfcalib.acquisition.alignment.check_up.run_check_up import CheckUpRun
 from lfcalib.acquisition.alignment.closure_test import Closure, closure_test
 from lfcalib.acquisition.alignment.depth_alignment import DepthAlignment
 from lfcalib.acquisition.alignment.first_steps import PatternLost, first_geometry
+from lfcalib.acquisition.alignment.focal_plane import origin_from_lenslet_edges
 from lfcalib.acquisition.alignment.other_cells import OtherCells
 from lfcalib.acquisition.alignment.reference_pattern import Matcher
 from lfcalib.acquisition.alignment.source_search import SourceNotSeen, SourceSearch
@@ -43,6 +44,10 @@ class MeasuredDepth:
     is_step_sure: bool = False
     wobble_pitches: float = 0.0
 
+    @property
+    def is_jumping(self) -> bool:
+        return self.wobble_pitches > _LARGEST_WOBBLE_PITCHES
+
 
 def check_and_measure(reader: WindowReader) -> tuple[CheckUp, list[MeasuredDepth]]:
     """The check-up, each depth's geometry, and the short proof at the depth with the widest pattern."""
@@ -50,7 +55,7 @@ def check_and_measure(reader: WindowReader) -> tuple[CheckUp, list[MeasuredDepth
     check_up.before_alignment()
     reader.announce(GridKnown(reader.imaging.grid, reader.rectification))
     depths = measure_depths(reader, reader.rig.calls.notice, check_up.start_mm, check_up.exposure_s)
-    widest = max(depths, key=lambda depth: (depth.is_step_sure, depth.window_px))
+    widest = max(depths, key=lambda depth: (depth.is_step_sure, not depth.is_jumping, depth.window_px))
     shape = reader.rig.recipe.window.size_px or (widest.window_px, widest.window_px)
     true = replace(widest.geometry, step_mm=widest.measured_step_mm)
     check_up.after_alignment(OtherCells(reader, true, shape, widest.exposure_s))
@@ -117,32 +122,46 @@ def _helped_by_others(
 ) -> MeasuredDepth:
     """In the focal plane the pattern jumps from lenslet to lenslet. But steps and origins are linear in z."""
     rig, recipe, depth = reader.rig, reader.rig.recipe, depths[z]
-    geometry, is_step_fixed = depth.geometry, recipe.depths.matrices_mm is not None
-
-    def on_the_line(others: list[MeasuredDepth], values: list[np.ndarray]) -> np.ndarray | None:
-        places, weights = (
-            [d.geometry.z_mm - geometry.z_mm for d in others],
-            [1 / (d.wobble_pitches + _LEAST_WOBBLE_PITCHES) ** 2 for d in others],
-        )
-        return np.polyfit(places, values, 1, w=weights)[1] if len(others) > 1 else None
-
+    z_mm, is_step_fixed = depth.geometry.z_mm, recipe.depths.matrices_mm is not None
+    steady = [other for other in depths.values() if not other.is_jumping]
+    sure = [other for other in steady if other.is_step_sure]
+    if depth.is_jumping and len(steady) < 2:
+        depth = _aligned_by_edges(reader, z, depth)
+    elif depth.is_jumping and recipe.depths.origin_mm is None:
+        origin_mm = _on_the_line(z_mm, steady, [other.geometry.origin_mm for other in steady])
+        depth = replace(depth, geometry=replace(depth.geometry, origin_mm=origin_mm))
     if not depth.is_step_sure and not (is_step_fixed and recipe.checks.closure == "off"):
-        sure = [other for other in depths.values() if other.is_step_sure]
-        step_mm = on_the_line(sure, [other.measured_step_mm.ravel() for other in sure])
-        source = "rests on the centroid alone" if step_mm is None else "follows from the other depths"
+        source = "follows from the other depths" if len(sure) > 1 else "rests on the centroid alone"
         notice(
-            f"{depth_title(z, geometry.z_mm)}: the closure test cannot tell (too little light or room, or a pattern "
+            f"{depth_title(z, z_mm)}: the closure test cannot tell (too little light or room, or a pattern "
             f"that jumps){'' if is_step_fixed else f', so the step {source}'}."
         )
-        if step_mm is not None:
-            depth = replace(depth, measured_step_mm=step_mm.reshape(2, 2))
-            geometry = geometry if is_step_fixed else replace(geometry, step_mm=depth.measured_step_mm)
-    if depth.wobble_pitches > _LARGEST_WOBBLE_PITCHES and recipe.depths.origin_mm is None:
-        origin_mm = on_the_line([*depths.values()], [other.geometry.origin_mm for other in depths.values()])
-        geometry = geometry if origin_mm is None else replace(geometry, origin_mm=origin_mm)
+    if len(sure) > 1 and (depth.is_jumping or not depth.is_step_sure):
+        step_mm = _on_the_line(z_mm, sure, [other.measured_step_mm.ravel() for other in sure])
+        depth = replace(depth, measured_step_mm=step_mm.reshape(2, 2))
+    geometry = depth.geometry if is_step_fixed else replace(depth.geometry, step_mm=depth.measured_step_mm)
     geometry = geometry.approaching_along_lines()
     require_path_within(geometry, reader.rectification.cell, rig.travel, recipe.motion.backlash_mm)
     return replace(depth, geometry=geometry)
+
+
+def _on_the_line(z_mm: float, others: list[MeasuredDepth], values: list[np.ndarray]) -> np.ndarray:
+    weights = [1 / (other.wobble_pitches + _LEAST_WOBBLE_PITCHES) for other in others]
+    return np.polyfit([other.geometry.z_mm - z_mm for other in others], values, 1, w=weights)[1]
+
+
+def _aligned_by_edges(reader: WindowReader, z: int, depth: MeasuredDepth) -> MeasuredDepth:
+    """The closure test then has its reference where lenslets meet, and is made again."""
+    recipe, search = reader.rig.recipe, SourceSearch.at_depth(reader, z, depth.exposure_s)
+    search.reach_px = depth.window_px // 2
+    true = replace(depth.geometry, step_mm=depth.measured_step_mm)
+    if recipe.depths.origin_mm is None:
+        true = origin_from_lenslet_edges(search, true)
+        depth = replace(depth, geometry=replace(depth.geometry, origin_mm=true.origin_mm))
+    if recipe.depths.matrices_mm is None:
+        closure = _refine_steps(search, true, 0)
+        depth = replace(depth, measured_step_mm=closure.step_mm, is_step_sure=all(closure.is_tested))
+    return depth
 
 
 def judge_closure(reader: WindowReader, z: int, closure: Closure, used_mm: np.ndarray) -> ClosureFinding:

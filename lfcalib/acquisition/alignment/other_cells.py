@@ -15,6 +15,9 @@ _NEAR_CELLS, _MOST_CELLS, _NEAR_PX = 3, 5, 80
 _COST_OF_DISTANCE, _COST_OF_REPEATING = 0.004**2, 0.004**2
 # An axis that stays where it was is not tested at all, so it counts as repeated from the start.
 _REPEATS_OF_STANDING_STILL = 4
+_LIT_SHARE_OF_PEAK = 0.05
+# A few dozen lit pixels give their noise only to this factor.
+_NOISE_ALLOWANCE = 2.0
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,7 @@ class Pair:
 
     looks: np.ndarray  # (2, ns, nt)
     aliased_shares: np.ndarray
+    noise_share: float  # of the two windows' difference: the part that the sensor's noise can explain
     is_saturated: bool
 
 
@@ -46,7 +50,12 @@ class OtherCells:
         windows = self.look(voxel), self.look(voxel)
         first, second = (self.reader.corrected(window.shot, window.shot.region) for window in windows)
         self._aliased.append(aliased_shares(first, second) * self.reader.rectification.resampled)
-        return Pair(np.array([window.values for window in windows]), self._aliased[-1], windows[0].is_saturated)
+        return Pair(
+            np.array([window.values for window in windows]),
+            self._aliased[-1],
+            self._noise_share(windows),
+            windows[0].is_saturated,
+        )
 
     def whole_cells(self) -> np.ndarray:
         """Shifts (n, 2) in voxels to the cells nearby."""
@@ -64,7 +73,7 @@ class OtherCells:
         cost = _COST_OF_REPEATING * np.array(repeats)
         cost += _COST_OF_DISTANCE * np.square(shifts_voxels / self.reader.rectification.cell).sum(axis=1)
         # Until a frame has shown how sharp the spots are, they are taken to be very sharp.
-        cost += self.resampling(np.mean(self._aliased or [np.full(2, 0.01)], axis=0), shifts_voxels)
+        cost += self.resampling(np.mean(self._aliased or [np.full((2, 2), 0.01)], axis=0), shifts_voxels)[:, 0]
         # Opposite shifts cost the same, and take turns.
         cost += 1e-12 * np.sign(shifts_voxels @ (1, 0.01)) * (-1) ** (self._repeats.total() // 2)
         for k in np.argsort(cost):
@@ -75,6 +84,19 @@ class OtherCells:
 
     def resampling(self, aliased: np.ndarray, shifts_voxels: np.ndarray) -> np.ndarray:
         return resampling_share(aliased, shifts_voxels @ self.reader.rectification.matrix.T)
+
+    def _noise_share(self, windows: tuple[Window, Window]) -> float:
+        imaging, noise = self.reader.imaging, self.reader.noise
+        first, second = (
+            imaging.dark_free(w.shot.frame, w.shot.region, w.shot.exposure_s).astype(float) for w in windows
+        )
+        is_lit = first + second > _LIT_SHARE_OF_PEAK * (first + second).max()
+        if noise is None or not is_lit.any():
+            return 1.0
+        first, second = first[is_lit], second[is_lit]
+        change = second - first * second.sum() / (first.sum() or 1)
+        expected = (2 * noise.read_variance + noise.variance_per_count * (first + second)).sum()
+        return min(1.0, float(_NOISE_ALLOWANCE * expected / (change @ change + 1e-30)))
 
 
 def scattered_voxels(cell: tuple[int, int], count: int) -> np.ndarray:

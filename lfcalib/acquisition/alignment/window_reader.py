@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from lfcalib.acquisition.events import FrameTaken, Listener
 from lfcalib.acquisition.rig.move_and_expose import Rig, Shot, Stop
 from lfcalib.files.calibration_reader import Imaging
+from lfcalib.files.findings import SensorNoise
 from lfcalib.geometry.rectification import Rectification
 from lfcalib.geometry.region import Region
 from lfcalib.geometry.steps import DepthGeometry
@@ -28,6 +29,7 @@ class WindowReader:
         self.rig, self.imaging, self.announce = rig, imaging, announce
         self.reference_exposure_s = 1.0
         self.background_scale = 1.0  # its brightness now, over that at the check-up
+        self.noise: SensorNoise | None = None  # from the check-up
         self.frames = 0
 
     @property

@@ -9,7 +9,7 @@ from lfcalib.acquisition.events import LiveDepth, ProofSeen
 from lfcalib.acquisition.scan.track_drift import VERY_CLOSE_VOXELS, DriftTracker
 from lfcalib.files.findings import InterpolationFinding, ProofFinding
 from lfcalib.files.psf import INTERPOLATED
-from lfcalib.quality.proof import Trial, judge_misses, measure_misses, slopes_from_neighbours
+from lfcalib.quality.proof import Trial, judge_trials, slopes_from_neighbours
 from lfcalib.recipe.schema import Recipe
 
 # Two frames each. With the visit to the reference, a proof stays within 40.
@@ -22,7 +22,8 @@ class FreshPair:
     voxel: tuple[int, int]
     shift_voxels: np.ndarray
     looks: np.ndarray  # (2, ns, nt), on H's scale
-    resampling_share: float
+    resampling_shares: np.ndarray
+    noise_share: float
     drift_voxels: np.ndarray  # of the source, since it was last set right
 
 
@@ -39,8 +40,8 @@ def take_fresh_frames(tracker: DriftTracker) -> FreshFrames | None:
     for voxel in scattered_voxels(cells.reader.rectification.cell, _VOXELS):
         if (shift := cells.choose(voxel, shifts)) is not None:
             pair, (x, y) = cells.pair(voxel + shift), voxel.tolist()
-            resampling = float(cells.resampling(pair.aliased_shares, shift))
-            pairs.append(FreshPair((x, y), shift, pair.looks, resampling, np.zeros(2)))
+            resampling = cells.resampling(pair.aliased_shares, shift)
+            pairs.append(FreshPair((x, y), shift, pair.looks, resampling, pair.noise_share, np.zeros(2)))
     if len(pairs) < _FEWEST_VOXELS:
         return None
     tracker.visit(close_voxels=VERY_CLOSE_VOXELS)
@@ -64,14 +65,15 @@ def judge_fresh_frames(
                 pair.looks,
                 live.windows[pair.voxel] + np.tensordot(pair.drift_voxels, slopes, 1),
                 pair.shift_voxels,
-                pair.resampling_share,
+                pair.resampling_shares,
+                pair.noise_share,
                 slopes,
                 (lattice.error_percent / 100) ** 2 if lattice and is_interpolated else 0.0,
                 recipe.exposure.average,
             )
         )
-    misses = measure_misses(trials, recipe)
-    proof, worst = judge_misses(misses, recipe, 2 * len(trials)), fresh.pairs[misses.worst_trial]
+    proof, worst_trial = judge_trials(trials, recipe, 2 * len(trials))
+    worst = fresh.pairs[trials.index(worst_trial)]
     # A focus that has moved before this depth began is in H and in the fresh frames alike.
     if 100 * fresh.change_of_shape > recipe.checks.proof_margin_percent:
         changed = (

@@ -58,6 +58,7 @@ class DepthScanner:
         if not state.any():
             alignment = self._test_steps(z, alignment, tracker.seen_offset_mm)
             alignment.write(slot)
+            tracker.follow(alignment)
             tracker.visit()
 
         def progress() -> tuple[int, int]:
@@ -126,6 +127,9 @@ class DepthScanner:
                     measured_step_mm=closure.step_mm,
                 )
             elif any(closure.is_tested):
+                # The proof goes several cells away, so it needs the newest step.
+                if all(closure.is_tested):
+                    alignment = replace(alignment, measured_step_mm=closure.step_mm)
                 findings = replace(
                     findings, closure=judge_closure(self._reader, z, closure, alignment.geometry.step_mm)
                 )

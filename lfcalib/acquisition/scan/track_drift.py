@@ -46,6 +46,10 @@ class DriftTracker:
         self.stray_light = StrayLightWatch(self.other_cells(), alignment.reference)
         self.change_of_shape = 0.0  # relative L2 of the reference pattern at the last visit, noise aside
 
+    def follow(self, alignment: DepthAlignment) -> None:
+        """The same depth, with its steps measured again."""
+        self._alignment, self._matcher = alignment, replace(self._matcher, geometry=alignment.true_geometry)
+
     def other_cells(self) -> OtherCells:
         """With the correction that the scan applies."""
         true = self._alignment.true_geometry

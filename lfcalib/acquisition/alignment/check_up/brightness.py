@@ -1,15 +1,14 @@
 """Whether the counts can be trusted: steady from frame to frame, and proportional to the light."""
 
 import math
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
+from lfcalib.acquisition.alignment.check_up.frames_at_rest import AtRest
 from lfcalib.acquisition.alignment.check_up.moving_pattern import MovingPattern
 from lfcalib.acquisition.alignment.check_up.outcome import Outcome
 
-_FRAMES_AT_REST = 10
 # It enters H twice: in the voxel's frame, and in the reference that tracks the source.
 _MOST_FLICKER_SHARE = 0.015
 # Differences from the shortest exposure are compared, so neither an offset in counts nor one in time matters.
@@ -20,31 +19,6 @@ _MOST_NONLINEARITY_SHARE = 0.04
 # Pixels are grouped by their share of the pattern's peak.
 _BAND_EDGES = 0.05, 0.25, 0.6, 1.01
 _DOUBT_SIGMAS = 3
-
-
-@dataclass(frozen=True)
-class AtRest:
-    pattern: np.ndarray  # the mean; 0 where the camera clips
-    variance: np.ndarray  # of each pixel, flicker aside
-    flicker_share: float
-    brightness: np.ndarray  # of each frame
-
-
-def frames_at_rest(moving: MovingPattern) -> AtRest:
-    reader = moving.reader
-    shots = [reader.rig.shoot(moving.home, moving.exposure_s, moving.region) for _ in range(_FRAMES_AT_REST)]
-    frames = np.array([reader.clean(shot) for shot in shots], float)
-    frames -= np.median(frames)
-    frames *= np.max([shot.frame for shot in shots], axis=0) < reader.saturation_counts
-    pattern = frames.mean(axis=0)
-    weights = pattern * (pattern > _BAND_EDGES[0] * pattern.max())
-    weights /= np.vdot(weights, pattern) + 1e-30
-    brightness = np.tensordot(frames, weights)
-    variance = (frames - brightness[:, None, None] * pattern).var(axis=0, ddof=1)
-    # From frame to frame, so that a slow fading, which the scan corrects, does not count.
-    scatter = np.diff(brightness).var(ddof=1) / 2
-    flicker = math.sqrt(max(scatter - _DOUBT_SIGMAS * np.vdot(weights**2, variance), 0))
-    return AtRest(pattern, variance, flicker, brightness)
 
 
 def check_flicker(rest: AtRest, averaged_frames: int) -> Outcome:

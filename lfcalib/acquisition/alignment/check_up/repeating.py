@@ -14,14 +14,15 @@ from lfcalib.acquisition.alignment.source_search import SourceNotSeen, SourceSea
 from lfcalib.acquisition.alignment.window_reader import WindowReader
 from lfcalib.geometry.rectification import Rectification
 from lfcalib.geometry.steps import DepthGeometry
-from lfcalib.quality.proof import Misses, Trial, judge_misses, measure_misses
+from lfcalib.quality.proof import Misses, Trial, judge_trials, measure_misses
 
 _VOXELS, _CELLS_PER_VOXEL = 3, 3
 _NEAR_LENSLETS = 5
 # Relative L2 between lenslets, beyond that between cells. Above the one, the types differ; below the other, not.
 _UNLIKE_SHARE, _ALIKE_SHARE = 0.025, 0.012
-# Of the floor's energy: how well a few frames can tell a difference from it.
-_DOUBT_SHARE = 0.3
+# How well a few frames give the energy of their noise, and of their resampling.
+_NOISE_DOUBT_SHARE, _RESAMPLING_DOUBT_SHARE = 0.15, 0.5
+_MOST_DOUBT_SHARE = 0.06
 
 
 def check_lens_types(reader: WindowReader, start_mm: np.ndarray, exposure_s: float | None) -> Outcome:
@@ -36,7 +37,7 @@ def check_lens_types(reader: WindowReader, start_mm: np.ndarray, exposure_s: flo
     given, percent = recipe.cell.lens_types, 100 * math.sqrt(max(unlike, 0))
     are_three, is_one = unlike - doubt > _UNLIKE_SHARE**2, unlike + doubt < _ALIKE_SHARE**2
     # The cell of three holds for one type too, so it is the one to take in doubt.
-    types = given or (1 if unlike < _UNLIKE_SHARE**2 and math.isfinite(doubt) else 3)
+    types = given or (1 if unlike < _UNLIKE_SHARE**2 and doubt < _MOST_DOUBT_SHARE**2 else 3)
     reader.imaging = replace(as_given, rectification=Rectification.from_grid(grid, types))
     if (given == 1 and are_three) or (given == 3 and is_one):
         seen = f"differ by {percent:.0f} %, and repeat with every third" if are_three else "are all alike"
@@ -57,9 +58,9 @@ def check_short_proof(cells: OtherCells) -> Outcome:
     (trials,), voxels = _trials(cells, [cells.whole_cells()], _CELLS_PER_VOXEL, recipe.exposure.average)
     if not trials:
         return Outcome("skipped", "the pattern is clipped, or no other cell is within reach")
-    if judge_misses(misses := measure_misses(trials, recipe), recipe, 0).problem:
-        misses = measure_misses(_with_slopes(cells, trials, voxels), recipe)
-    proof, worst = judge_misses(misses, recipe, reader.frames - first_frame), trials[misses.worst_trial]
+    if judge_trials(trials, recipe, 0)[0].problem:
+        trials = _with_slopes(cells, trials, voxels)
+    proof, worst = judge_trials(trials, recipe, reader.frames - first_frame)
     if proof.problem:
         text = f'The rig fails the proof: {proof.problem}. checks.proof = "warn" scans anyway.'
         return Outcome("failed", text, worst.looks.mean(axis=0) - worst.predicted)
@@ -77,9 +78,11 @@ def _trials(
         for found, shifts in zip(trials, shift_sets, strict=True):
             for _ in range(0 if pair.is_saturated else each):
                 if (shift := cells.choose(voxel, shifts)) is not None:
-                    resampling = float(cells.resampling(pair.aliased_shares, shift))
+                    resampling = cells.resampling(pair.aliased_shares, shift)
                     elsewhere = cells.look(voxel + shift, count=count).values
-                    found.append(Trial(pair.looks, elsewhere, -shift, resampling, predicted_from_frames=count))
+                    found.append(
+                        Trial(pair.looks, elsewhere, -shift, resampling, pair.noise_share, predicted_from_frames=count)
+                    )
                     voxels += [voxel] * (found is trials[0])
     return trials, voxels
 
@@ -126,7 +129,10 @@ def _unlikeness_at_end_depths(
 def _compared(others: Misses, same: Misses, trials: list[Trial]) -> tuple[float, float, np.ndarray]:
     # A stage's or a source's error is in both, though not equally.
     fault, worst = max(same.excess, 0), trials[others.worst_trial]
-    return others.excess - fault, _DOUBT_SHARE * others.floor + 3 * fault, worst.looks.mean(axis=0) - worst.predicted
+    # The resampling is a bound. The cells show how much of it there truly is.
+    resampling = others.resampling * float(np.clip((same.total - same.noise) / (same.resampling + 1e-12), 0, 1))
+    doubt = _NOISE_DOUBT_SHARE * others.noise + _RESAMPLING_DOUBT_SHARE * resampling + 3 * fault
+    return others.total - others.noise - resampling - fault, doubt, worst.looks.mean(axis=0) - worst.predicted
 
 
 def _lenslet_shifts(reader: WindowReader, keeping_type: bool) -> np.ndarray:

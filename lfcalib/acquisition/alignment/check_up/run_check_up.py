@@ -1,12 +1,12 @@
 """The check-up's tests in their order. Each may rely on the cures of those before it."""
 
 from collections.abc import Callable
-from functools import cache
 
 import numpy as np
 
-from lfcalib.acquisition.alignment.check_up.brightness import check_flicker, check_linearity, frames_at_rest
+from lfcalib.acquisition.alignment.check_up.brightness import check_flicker, check_linearity
 from lfcalib.acquisition.alignment.check_up.frame_lag import assume_lag, check_frame_lag
+from lfcalib.acquisition.alignment.check_up.frames_at_rest import AtRest, frames_at_rest
 from lfcalib.acquisition.alignment.check_up.moving_pattern import MovingPattern, find_moving_pattern
 from lfcalib.acquisition.alignment.check_up.outcome import Outcome
 from lfcalib.acquisition.alignment.check_up.repeating import check_lens_types, check_short_proof
@@ -46,11 +46,12 @@ class CheckUpRun:
         self._checks: list[Check] = []
         self.start_mm = np.array(self._recipe.depths.start_mm or self._rig.position_mm()[:2])
         self._moving: MovingPattern | None = None
+        self._rest: AtRest | None = None
         self._whole_frames: list[np.ndarray] = []
 
     @property
     def result(self) -> CheckUp:
-        return CheckUp(tuple(self._checks), self._rig.settle_s, self._rig.lag_frames)
+        return CheckUp(tuple(self._checks), self._rig.settle_s, self._rig.lag_frames, self._reader.noise)
 
     @property
     def exposure_s(self) -> float | None:
@@ -58,12 +59,11 @@ class CheckUpRun:
 
     def before_alignment(self) -> None:
         assume_lag(self._rig)
-        at_rest = cache(lambda: frames_at_rest(self._pattern()))
         self._test("pixel_response", self._pixel_response)
         self._test("frame_lag", lambda: check_frame_lag(self._pattern()))
-        self._test("settling", lambda: check_settling(self._pattern()))
-        self._test("flicker", lambda: check_flicker(at_rest(), self._recipe.exposure.average))
-        self._test("linearity", lambda: check_linearity(self._pattern(), at_rest()))
+        self._test("settling", self._settling)
+        self._test("flicker", lambda: check_flicker(self._at_rest(), self._recipe.exposure.average))
+        self._test("linearity", lambda: check_linearity(self._pattern(), self._at_rest()))
         self._test("background", self._stray_light)
         self._whole_frames = []
         self._test("lens_types", lambda: check_lens_types(self._reader, self._first_place_mm(0), self.exposure_s))
@@ -102,6 +102,20 @@ class CheckUpRun:
 
     def _first_place_mm(self, z: int) -> np.ndarray:
         return np.array(at_depth(self._recipe.depths.origin_mm, z) or self.start_mm)
+
+    def _at_rest(self) -> AtRest:
+        if self._rest is None:
+            self._rest = frames_at_rest(self._pattern())
+            self._reader.noise = self._rest.noise
+        return self._rest
+
+    def _settling(self) -> Outcome:
+        outcome = check_settling(self._pattern(), self._at_rest())
+        if outcome.word != "cured":
+            return outcome
+        # The frames that gave the noise were taken while the stage rang.
+        self._rest = None
+        return check_settling(self._pattern(), self._at_rest())
 
     def _stray_light(self) -> Outcome:
         moving = self._pattern()

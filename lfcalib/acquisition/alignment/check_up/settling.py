@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 
+from lfcalib.acquisition.alignment.check_up.frames_at_rest import AtRest
 from lfcalib.acquisition.alignment.check_up.moving_pattern import MovingPattern
 from lfcalib.acquisition.alignment.check_up.outcome import Outcome
 from lfcalib.acquisition.rig.move_and_expose import Stop
@@ -21,12 +22,12 @@ _BISECTIONS, _FINE_ENOUGH_S = 3, 0.03
 _MARGIN_FACTOR = 1.5
 
 
-def check_settling(moving: MovingPattern) -> Outcome:
+def check_settling(moving: MovingPattern, rest: AtRest) -> Outcome:
     rig, needed_s = moving.reader.rig, 0.0
     given_s = rig.recipe.motion.settle_s
     for away in moving.away:
-        times_s, frames = _frames_until_rest(moving, away)
-        tremor = float(np.median([change_of_shape(frame, frames[-1]) for frame in frames[-_RESTING_FRAMES:-1]]))
+        times_s, frames = _frames_until_rest(moving, rest, away)
+        tremor = float(np.median([rest.change_of_shape(frame, frames[-1]) for frame in frames[-_RESTING_FRAMES:-1]]))
         if tremor > _MOST_TREMOR_SHARE:
             return Outcome(
                 "failed",
@@ -35,8 +36,10 @@ def check_settling(moving: MovingPattern) -> Outcome:
                 frames[-1] - frames[-2],
             )
         limit = max(_AT_REST_SHARE, 2 * tremor)
-        if first := _first_at_rest(frames, limit):
-            needed_s = max(needed_s, _bisected_s(moving, away, times_s[first - 1], times_s[first], frames[-1], limit))
+        if first := _first_at_rest(rest, frames, limit):
+            needed_s = max(
+                needed_s, _bisected_s(moving, rest, away, times_s[first - 1], times_s[first], frames[-1], limit)
+            )
     rig.settle_s = max(round(_MARGIN_FACTOR * needed_s, 3), given_s or 0.0)
     if not needed_s:
         return Outcome("passed", f"the first frame after a move is at rest; the run waits {rig.settle_s:g} s")
@@ -46,17 +49,7 @@ def check_settling(moving: MovingPattern) -> Outcome:
     )
 
 
-def change_of_shape(frame: np.ndarray, other: np.ndarray) -> float:
-    """Relative L2, brightness and noise aside: neighbouring pixels share a true change, and not their noise."""
-    light, seen = (image - np.median(image).astype(float) for image in (other, frame))
-    weights = np.maximum(light, 0) * (light > 0.05 * light.max())
-    change = seen - light * np.vdot(seen, weights) / (np.vdot(light, weights) + 1e-30)
-    products = change[1:] * change[:-1], change[:, 1:] * change[:, :-1]
-    shared = max(product.sum() - 4 * np.linalg.norm(product) for product in products)
-    return float(np.sqrt(max(2 * shared, 0)) / (np.linalg.norm(light) + 1e-30))
-
-
-def _frames_until_rest(moving: MovingPattern, away: Stop) -> tuple[list[float], list[np.ndarray]]:
+def _frames_until_rest(moving: MovingPattern, rest: AtRest, away: Stop) -> tuple[list[float], list[np.ndarray]]:
     rig = moving.reader.rig
     rig.settle_s = 0.0
     rig.go(away)
@@ -67,26 +60,26 @@ def _frames_until_rest(moving: MovingPattern, away: Stop) -> tuple[list[float], 
         rig.note_change()
         times_s.append(time.monotonic() - rig.arrived_at_s)
         frames.append(moving.frame(moving.home))
-        first = _first_at_rest(frames, _AT_REST_SHARE)
+        first = _first_at_rest(rest, frames, _AT_REST_SHARE)
         has_lasted = times_s[-1] - times_s[first] >= max(_RESTING_S, _RESTING_SHARE * times_s[first])
         if has_lasted and len(frames) - first >= _RESTING_FRAMES:
             break
     return times_s, frames
 
 
-def _first_at_rest(frames: list[np.ndarray], limit: float) -> int:
-    return next((k + 1 for k in reversed(range(len(frames))) if change_of_shape(frames[k], frames[-1]) > limit), 0)
+def _first_at_rest(rest: AtRest, frames: list[np.ndarray], limit: float) -> int:
+    return next((k + 1 for k in reversed(range(len(frames))) if rest.change_of_shape(frames[k], frames[-1]) > limit), 0)
 
 
 def _bisected_s(
-    moving: MovingPattern, away: Stop, early_s: float, late_s: float, at_rest: np.ndarray, limit: float
+    moving: MovingPattern, rest: AtRest, away: Stop, early_s: float, late_s: float, at_rest: np.ndarray, limit: float
 ) -> float:
     rig = moving.reader.rig
 
     def is_at_rest(after_s: float) -> bool:
         rig.settle_s = after_s
         rig.go(away)
-        return change_of_shape(moving.frame(moving.home), at_rest) <= limit
+        return rest.change_of_shape(moving.frame(moving.home), at_rest) <= limit
 
     for _ in range(_BISECTIONS):
         if late_s - early_s < max(_FINE_ENOUGH_S, _INTERVAL_SHARE * late_s):

@@ -12,7 +12,7 @@ from lfcalib.geometry.background import Background
 from lfcalib.geometry.region import Region
 
 # Relative L2 within one window. Less is left alone, as subtracting it would add as much noise.
-_NOTABLE_SHARE = 0.01
+_NOTABLE_SHARE, _NOTABLE_SHARE_OF_NOISE = 0.01, 0.25
 # A spot shows at the first scale, and a faint glow at the second.
 _SCALES_PX, _DETECTION_SIGMAS = (5, 25), 6
 # At each of the three places, so that the background's noise is a small part of a frame's.
@@ -34,7 +34,8 @@ def check_stray_light(moving: MovingPattern, frames: list[np.ndarray]) -> Outcom
     side = max(moving.region[2:])
     brightest_window = ndimage.uniform_filter(np.square(still), side, mode="constant").max() * side**2
     share = float(np.sqrt(max(brightest_window, 0)) / np.linalg.norm(pattern))
-    if share < _NOTABLE_SHARE:
+    noise_share = _noise(frames) * side / np.linalg.norm(pattern)
+    if share < max(_NOTABLE_SHARE, _NOTABLE_SHARE_OF_NOISE * noise_share):
         return Outcome("passed", "the sensor is dark where the source is not")
     still = _what_stands_still(_whole_frames(moving, _AVERAGED_FRAMES), reader.rectification.pitch)
     is_blind = ndimage.maximum_filter(still > _BLINDING_SHARE * reader.rig.camera_info.saturation_counts, 5)
@@ -72,8 +73,14 @@ def _what_stands_still(frames: list[np.ndarray], pitch_px: float) -> np.ndarray:
         total += frame * is_free
         count += is_free
     mean = np.where(count > 0, total / np.maximum(count, 1), median)
-    noise = 1.48 * np.median(np.abs((second - third).ravel()[:: 1 + 2 * (first.size // 100_000)])) / np.sqrt(2)
+    noise = _noise(frames)
     is_lit = np.zeros(first.shape, bool)
     for side in _SCALES_PX:
         is_lit |= np.abs(ndimage.uniform_filter(median, side)) > _DETECTION_SIGMAS * max(noise, 0.3) / side
     return mean * ndimage.maximum_filter(is_lit, _SCALES_PX[0])
+
+
+def _noise(frames: list[np.ndarray]) -> float:
+    """Of a dark pixel, in counts."""
+    first, second = (frame.ravel()[:: 1 + 2 * (frame.size // 100_000)] for frame in frames[1:])
+    return float(1.48 * np.median(np.abs(first - second)) / np.sqrt(2))
