@@ -77,6 +77,7 @@ class Findings:
 
     closure: ClosureFinding | None = None
     origin_off_voxels: tuple[float, float] | None = None  # of a fixed origin from the cell's true centre
+    is_in_focal_plane: bool = False  # the pattern jumps from lenslet to lenslet
     field: FieldFinding | None = None
     is_field_tried: bool = False  # the stage may have had no room to leave the cell
     every_voxel: bool = False  # the recipe's fewer frames no longer apply

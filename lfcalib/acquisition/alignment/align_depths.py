@@ -11,7 +11,7 @@ from lfcalib.acquisition.alignment.check_up.run_check_up import CheckUpRun
 from lfcalib.acquisition.alignment.closure_test import Closure, closure_test
 from lfcalib.acquisition.alignment.depth_alignment import DepthAlignment
 from lfcalib.acquisition.alignment.first_steps import PatternLost, first_geometry
-from lfcalib.acquisition.alignment.focal_plane import origin_from_lenslet_edges
+from lfcalib.acquisition.alignment.focal_plane import geometry_from_lenslet_edges
 from lfcalib.acquisition.alignment.other_cells import OtherCells
 from lfcalib.acquisition.alignment.reference_pattern import Matcher
 from lfcalib.acquisition.alignment.source_search import SourceNotSeen, SourceSearch
@@ -46,7 +46,7 @@ class MeasuredDepth:
 
     @property
     def is_jumping(self) -> bool:
-        return self.wobble_pitches > _LARGEST_WOBBLE_PITCHES
+        return self.findings.is_in_focal_plane
 
 
 def check_and_measure(reader: WindowReader) -> tuple[CheckUp, list[MeasuredDepth]]:
@@ -151,17 +151,12 @@ def _on_the_line(z_mm: float, others: list[MeasuredDepth], values: list[np.ndarr
 
 
 def _aligned_by_edges(reader: WindowReader, z: int, depth: MeasuredDepth) -> MeasuredDepth:
-    """The closure test then has its reference where lenslets meet, and is made again."""
-    recipe, search = reader.rig.recipe, SourceSearch.at_depth(reader, z, depth.exposure_s)
+    search = SourceSearch.at_depth(reader, z, depth.exposure_s)
     search.reach_px = depth.window_px // 2
-    true = replace(depth.geometry, step_mm=depth.measured_step_mm)
-    if recipe.depths.origin_mm is None:
-        true = origin_from_lenslet_edges(search, true)
+    true = geometry_from_lenslet_edges(search, replace(depth.geometry, step_mm=depth.measured_step_mm))
+    if reader.rig.recipe.depths.origin_mm is None:
         depth = replace(depth, geometry=replace(depth.geometry, origin_mm=true.origin_mm))
-    if recipe.depths.matrices_mm is None:
-        closure = _refine_steps(search, true, 0)
-        depth = replace(depth, measured_step_mm=closure.step_mm, is_step_sure=all(closure.is_tested))
-    return depth
+    return replace(depth, measured_step_mm=true.step_mm, is_step_sure=True)
 
 
 def judge_closure(reader: WindowReader, z: int, closure: Closure, used_mm: np.ndarray) -> ClosureFinding:
@@ -219,7 +214,7 @@ def _measure_depth(
         geometry.step_mm,
         search.exposure_s,
         _window_px(search, off_centre),
-        Findings(finding, (x_off, y_off)),
+        Findings(finding, (x_off, y_off), is_in_focal_plane=search.wobble_pitches > _LARGEST_WOBBLE_PITCHES),
         is_step_sure,
         search.wobble_pitches,
     )

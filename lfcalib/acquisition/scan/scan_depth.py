@@ -113,7 +113,8 @@ class DepthScanner:
         checks, findings = self._recipe.checks, alignment.findings
         here = replace(alignment.true_geometry, origin_mm=alignment.geometry.origin_mm + offset_mm)
         matcher = Matcher(self._reader, here, self._file.window, alignment.exposure_s)
-        if checks.closure != "off":
+        # In the focal plane the test is coarser than the way in which the step was found.
+        if checks.closure != "off" and not findings.is_in_focal_plane:
             closure = closure_test(matcher)
             off_voxels = closure.judge(alignment.geometry.step_mm, self._file.cell).worst_voxels
             if not alignment.is_step_fixed and off_voxels > checks.tolerance_voxels / 2:
@@ -144,7 +145,9 @@ class DepthScanner:
         if file.read("spare/holds", 0)[0] != z:
             old = DepthAlignment.read(file.slot(z))
             closure = None if redo == AGAIN_WITH_MEASURED_STEP else old.findings.closure
-            alignment = replace(old, findings=Findings(closure, old.findings.origin_off_voxels))
+            alignment = replace(
+                old, findings=Findings(closure, old.findings.origin_off_voxels, old.findings.is_in_focal_plane)
+            )
             if redo == AGAIN_WITH_MEASURED_STEP:
                 alignment = replace(alignment, geometry=old.true_geometry, is_step_fixed=False)
             file.spare.mark(np.zeros(file.cell))

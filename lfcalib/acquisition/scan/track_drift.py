@@ -16,6 +16,8 @@ from lfcalib.geometry.region import Region
 
 _DARK_BRIGHTNESS = 0.2
 _NOTABLE_BRIGHTNESS = 0.03
+# Noise passes this once in 25,000 visits.
+_DOUBT_SIGMAS = 4.5
 _NOTABLE_BACKGROUND_SHARE = 0.01
 # The reference's noise is known from one pair of frames.
 _NOISE_ALLOWANCE = 1.5
@@ -65,7 +67,7 @@ class DriftTracker:
         self.change_of_shape = float(np.sqrt(max(match.mismatch**2 - noise**2, 0)))
         offset_mm = match.position_mm - self._alignment.reference.position_mm
         # A shift within the noise would only add that noise to the positions.
-        if self._voxels(offset_mm - self.seen_offset_mm) < 3 * match.doubt_voxels:
+        if self._voxels(offset_mm - self.seen_offset_mm) < _DOUBT_SIGMAS * match.doubt_voxels:
             offset_mm = self.seen_offset_mm
         change = np.array(
             [self._voxels(offset_mm - self.seen_offset_mm), abs(match.brightness / self._seen_brightness - 1)]
