@@ -7,6 +7,7 @@ from lfcalib.errors import InputError
 
 TEXT_BYTES = 1_000_000
 IMAGE_PIXELS = 400_000_000
+FRAMES = 1_000_000
 WINDOW_PX = 4095
 CELL_PX = 1023
 DEPTHS = 2000
@@ -18,6 +19,11 @@ def require_image_size(shape: Sequence[int], what: str) -> None:
     if math.prod(shape) > IMAGE_PIXELS:
         size = " × ".join(map(str, shape))
         raise InputError(f"{what} has {size} pixels, past the limit of {IMAGE_PIXELS // 10**6} megapixels.")
+
+
+def require_frame_count(count: int, what: str) -> None:
+    if count > FRAMES:
+        raise InputError(f"{what} has {count} frames, past the limit of {FRAMES}.")
 
 
 def require_psf_size(shape: Sequence[int], what: str) -> None:

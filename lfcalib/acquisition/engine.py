@@ -6,6 +6,7 @@ from pathlib import Path
 
 from lfcalib.acquisition.alignment.white_and_dark import Ask
 from lfcalib.acquisition.events import Listener
+from lfcalib.acquisition.keep_awake import kept_awake
 from lfcalib.acquisition.resuming import Changes, resume_in
 from lfcalib.acquisition.rig.pause_and_stop import Control
 from lfcalib.acquisition.session import Session
@@ -76,11 +77,12 @@ def calibrate_in(
     require_writable(output, overwrite=True)
     with sole_writer(output):
         _require_free(output, overwrite)
-        with session.devices(loaded, stage, camera) as rig:
+        with session.devices(loaded, stage, camera) as rig, kept_awake(session, loaded.recipe):
             imaging, info = session.prepare_imaging(rig, output), rig.camera_info
             devices = {
                 "stage": rig.stage_info.identity,
                 "stage_resolution_mm": rig.stage_info.resolution_mm,
+                "stage_details": rig.stage_info.details,
                 "camera": info.identity,
                 "camera_details": info.details,
                 "saturation_counts": info.saturation_counts,

@@ -10,6 +10,7 @@ import numpy as np
 
 from lfcalib.acquisition.depth_loop import stored_verdict
 from lfcalib.acquisition.events import DepthFinished
+from lfcalib.acquisition.keep_awake import kept_awake
 from lfcalib.acquisition.rig.move_and_expose import Rig
 from lfcalib.acquisition.scan.scan_depth import AGAIN, AGAIN_WITH_MEASURED_STEP
 from lfcalib.acquisition.session import Session
@@ -25,14 +26,15 @@ from lfcalib.files.psf import INTERPOLATED
 from lfcalib.quality.verdict import Verdict
 from lfcalib.recipe.reading import LoadedRecipe, parse_toml, validate
 
-_DEVICE_ATTRIBUTES = ("stage", "stage_resolution_mm", "camera", "camera_details", "saturation_counts")
+_DEVICE_ATTRIBUTES = ("stage", "stage_resolution_mm", "stage_details", "camera", "camera_details", "saturation_counts")
 
 
 class UntrustedDrivers(InputError):
     def __init__(self, path: Path, code: list[str]) -> None:
         self.code = code
         super().__init__(
-            f"The recipe in {path} would load code: {'; '.join(code)}. If the file is yours, pass --trust-drivers."
+            f"The recipe in {path} would load or run code: {'; '.join(code)}. "
+            "If the file is yours, pass --trust-drivers."
         )
 
 
@@ -82,13 +84,13 @@ def resume_in(
         ):
             raise UntrustedDrivers(path, code)
 
-        with session.devices(loaded, stage, camera) as rig:
+        with session.devices(loaded, stage, camera) as rig, kept_awake(session, loaded.recipe):
             _require_same_devices(rig, attributes, imaging)
             rig.learn_whether_frames_repeat()
             if not attributes["is_set_up"]:
                 with open_hdf5(path) as old:
                     text = recipe_text(old)
-                devices = {key: attributes[key] for key in _DEVICE_ATTRIBUTES}
+                devices = {key: attributes[key] for key in _DEVICE_ATTRIBUTES if key in attributes}
                 header = Header(text, loaded.folder, loaded.recipe.depths.z_mm, imaging, devices)
                 return session.set_up_and_scan(rig, header, path, lambda file: _request(file, changes))
             with session.writing_to(path) as file:
@@ -138,13 +140,18 @@ def _request(file: CalibrationFile, changes: Changes) -> None:
 
 
 def _require_same_devices(rig: Rig, attributes: dict[str, Any], imaging: Imaging) -> None:
+    details = attributes["camera_details"]
+    if attributes["camera"] == rig.camera_info.identity:
+        rig.restore_camera(details)
     info = rig.camera_info
+    # A driver may record more settings than it did when the run began.
+    is_as_it_was = bool(details) and set(details.split(", ")) <= set(info.details.split(", "))
     for what, was, now in (
         ("stage", attributes["stage"], rig.stage_info.identity),
         ("camera", attributes["camera"], info.identity),
         ("sensor's size", imaging.sensor_px, tuple(info.sensor_px)),
         ("camera's range", attributes["saturation_counts"], info.saturation_counts),
-        ("camera's set-up", attributes["camera_details"], info.details),
+        ("camera's set-up", details, details if is_as_it_was else info.details),
     ):
         if was != now:
             raise InputError(f"This is not the rig that began the run: the {what} was {was}, and is now {now}.")

@@ -6,18 +6,26 @@ from typing import Any
 
 import numpy as np
 
+from lfcalib.acquisition.alignment.align_depths import check_and_measure
+from lfcalib.acquisition.alignment.check_up.run_check_up import RigFailed
+from lfcalib.acquisition.alignment.first_steps import PatternLost
+from lfcalib.acquisition.alignment.source_search import SourceNotSeen
+from lfcalib.acquisition.alignment.window_reader import WindowReader
+from lfcalib.acquisition.events import Checked
 from lfcalib.acquisition.rig.move_and_expose import Rig
 from lfcalib.acquisition.session import Session
-from lfcalib.errors import InputError
+from lfcalib.errors import InputError, QualityError
 from lfcalib.recipe.reading import LoadedRecipe
 from lfcalib.recipe.schema import at_depth
 
 TEST_MOVE_MM = 0.1
 
 
-def try_rig(loaded: LoadedRecipe, may_move: Callable[[], bool]) -> dict[str, Any]:
-    """Identities, one frame, the camera's features, and a small move on each axis if the user agrees."""
-    with Session(None, None).devices(loaded) as rig:
+def try_rig(
+    session: Session, loaded: LoadedRecipe, may_move: Callable[[], bool], may_check_up: Callable[[], bool]
+) -> dict[str, Any]:
+    """Identities, one frame and the camera's features. If the user agrees, a small move per axis and the check-up."""
+    with session.devices(loaded) as rig:
         stage, camera, started = rig.stage_info, rig.camera_info, time.monotonic()
         shot = rig.shoot(None, at_depth(loaded.recipe.exposure.time_s, 0) or 0.01, rig.whole_sensor)
         found: dict[str, Any] = {
@@ -26,6 +34,7 @@ def try_rig(loaded: LoadedRecipe, may_move: Callable[[], bool]) -> dict[str, Any
                 "position_mm": rig.position_mm().tolist(),
                 "limits_mm": [[limit if np.isfinite(limit) else None for limit in span] for span in rig.travel],
                 "resolution_mm": list(stage.resolution_mm),
+                "details": stage.details or "none",
                 "warnings": " ".join(stage.warnings) or "none",
             },
             "camera": {
@@ -40,11 +49,38 @@ def try_rig(loaded: LoadedRecipe, may_move: Callable[[], bool]) -> dict[str, Any
                 "lowest_mean_highest": [round(float(measure(shot.frame)), 1) for measure in (np.min, np.mean, np.max)],
             },
         }
-        found["moves"] = (
-            {name: _move_and_back(rig, axis) for axis, name in enumerate("xyz")} if may_move() else "not made"
-        )
         found["camera_features"] = rig.call("camera", getattr(rig.camera, "features", dict))
-    return found
+        found["moves"] = found["check_up"] = "not made"
+        if may_move():
+            if loaded.recipe.motion.home:
+                rig.home()
+            found["moves"] = {name: _move_and_back(rig, axis) for axis, name in enumerate("xyz")}
+            if may_check_up():
+                found["check_up"] = _check_up(session, rig)
+    return found | {
+        "ok": not isinstance(found["check_up"], dict)
+        or all(line["outcome"] != "failed" for line in found["check_up"].values())
+    }
+
+
+def _check_up(session: Session, rig: Rig) -> dict[str, dict[str, str]] | str:
+    lines: dict[str, dict[str, str]] = {}
+
+    def hear(event: object) -> None:
+        session.announce(event)
+        if isinstance(event, Checked):
+            lines[event.check.name] = {"outcome": event.check.outcome, "text": event.check.text}
+
+    try:
+        check_and_measure(WindowReader(rig, session.prepare_imaging(rig, None), hear))
+    except RigFailed:
+        pass
+    except (QualityError, PatternLost) as error:
+        lines["Steps"] = {"outcome": "failed", "text": str(error)}
+    except (InputError, SourceNotSeen) as error:
+        # The devices are often tried before there is a source to see, or a lamp for the white frame.
+        return f"not made: {error}"
+    return lines
 
 
 def _move_and_back(rig: Rig, axis: int) -> dict[str, float]:

@@ -129,10 +129,10 @@ def _rearrange(source: np.ndarray, target: np.ndarray, order: tuple[int, ...]) -
 
 def _clear_edges(Ht: np.ndarray, edges: str) -> None:
     for view in (Ht, Ht.transpose(1, 0, 3, 2, 4)):
-        ns, nx = odd_length(view.shape[0]), view.shape[2]
-        view[ns:] = 0
+        ns, nx = view.shape[0], view.shape[2]
+        view[odd_length(ns) :] = 0
         if edges == "paper":
             for x in range(nx):
-                shift = x - ns // 2 + (ns - nx) // 2
+                shift = x - odd_length(ns) // 2 + (ns - nx) // 2
                 view[: max(0, -shift), :, x] = 0
                 view[max(0, ns - shift) :, :, x] = 0

@@ -64,7 +64,7 @@ def convert(
 
 def grid(
     image: Annotated[
-        Path, typer.Argument(metavar="WHITE_IMAGE", help="TIFF, PNG or BMP; or a Raytrix calibration XML.")
+        Path, typer.Argument(metavar="WHITE_IMAGE", help="An image or a stack of them; or a Raytrix calibration XML.")
     ],
     as_json: AsJson = False,
     picture: Annotated[Path | None, typer.Option(metavar="OUT.png", help="Save a picture of the fit.")] = None,
@@ -75,8 +75,9 @@ def grid(
 ) -> None:
     """Find the lens grid: layout, pitch, rotation and origin."""
     from lfcalib.cli import terminal
-    from lfcalib.files.access import require_writable, whole_or_nothing
-    from lfcalib.files.images import read_image
+    from lfcalib.files.access import require_writable
+    from lfcalib.files.durable import whole_or_nothing
+    from lfcalib.files.images.single import read_mean_image
     from lfcalib.geometry.grid_fit import fit_lens_grid
     from lfcalib.geometry.raytrix import UNVERIFIED, read_raytrix_grid
     from lfcalib.geometry.rectification import Rectification
@@ -92,7 +93,7 @@ def grid(
         found = read_raytrix_grid(image, (rows, columns))
         terminal.warn(f"The origin assumes a sensor of {rows} × {columns} pixels (--sensor). {UNVERIFIED}")
     else:
-        white = read_image(image)
+        white = read_mean_image(image)
         found = fit_lens_grid(white, str(image))
     if picture is not None:
         from lfcalib.quality.figures import grid_figure
@@ -152,7 +153,8 @@ def init(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a commented recipe to start from."""
-    from lfcalib.files.access import require_writable, whole_or_nothing
+    from lfcalib.files.access import require_writable
+    from lfcalib.files.durable import whole_or_nothing
     from lfcalib.recipe.reading import find_recipe
     from lfcalib.recipe.text import read_text
     from lfcalib.recipe.writing import template

@@ -71,7 +71,7 @@ def follow(work: Callable[[Session], Verdict], path: Path, report: Path | None, 
     control = Control()
     try:
         with _on_signals(lambda *_: control.stop()), terminal.bar("Starting") as progress:
-            verdict = work(Session(control, _Listener(progress), _ask))
+            verdict = work(Session(control, _Listener(progress), ask_operator))
     except (Interrupted, DeviceError, DiskError) as error:
         if is_resumable(path):
             error.add_note(f'What was recorded is safe. To go on: lfcalib resume "{path}"')
@@ -82,7 +82,12 @@ def follow(work: Callable[[Session], Verdict], path: Path, report: Path | None, 
     raise typer.Exit(0 if verdict.ok else 1)
 
 
-def _ask(request: str) -> None:
+def warn_of_notices(event: object) -> None:
+    if isinstance(event, events.Notice):
+        terminal.warn(event.text)
+
+
+def ask_operator(request: str) -> None:
     with _on_signals(signal.default_int_handler):
         if terminal.read_answer(f"{request} Then press Enter.") is None:
             raise InputError(

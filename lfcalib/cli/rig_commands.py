@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -95,19 +95,37 @@ def devices(
     move: Annotated[
         bool | None, typer.Option("--move/--no-move", help="Make or skip the small test moves without asking.")
     ] = None,
+    check_up: Annotated[
+        bool | None,
+        typer.Option("--check-up/--no-check-up", help="Make or skip the check-up, which moves as a run's set-up does."),
+    ] = None,
 ) -> None:
-    """List drivers, serial ports and cameras, or try a recipe's rig."""
+    """List drivers, serial ports and cameras, or try a recipe's rig and give it a check-up."""
+    from lfcalib.acquisition.session import Session
     from lfcalib.acquisition.try_devices import TEST_MOVE_MM, try_rig
     from lfcalib.cli import terminal
+    from lfcalib.cli.live import ask_operator, warn_of_notices
     from lfcalib.devices.registry import inventory
     from lfcalib.recipe.reading import load_recipe
 
-    def may_move() -> bool:
-        question = f"Move each axis by {TEST_MOVE_MM} mm and back? Is the way clear?"
-        return terminal.confirm(question) if move is None else move
+    loaded = None if recipe is None else load_recipe(recipe)
 
-    found = inventory() if recipe is None else try_rig(load_recipe(recipe), may_move)
+    def may_move() -> bool:
+        homing = "Home the stage, then move" if loaded and loaded.recipe.motion.home else "Move"
+        question = f"{homing} each axis by {TEST_MOVE_MM} mm and back? Is the way clear?"
+        return bool(check_up) or terminal.confirm(question) if move is None else move
+
+    def may_check_up() -> bool:
+        question = "Make the check-up? It takes the stage to the recipe's depths and a few cells sideways."
+        return bool(move) or terminal.confirm(question) if check_up is None else check_up
+
+    session = Session(None, warn_of_notices, ask_operator)
+    found: dict[str, Any] = inventory() if loaded is None else try_rig(session, loaded, may_move, may_check_up)
+    is_ok = found.get("ok", True)
     if as_json:
         typer.echo(json.dumps(found))
     else:
-        terminal.show_tree(found)
+        if isinstance(lines := found.get("check_up"), dict):
+            found["check_up"] = {name: f"{line['outcome']}; {line['text']}" for name, line in lines.items()}
+        terminal.show_tree({key: value for key, value in found.items() if key != "ok"})
+    raise typer.Exit(0 if is_ok else 1)

@@ -33,6 +33,7 @@ class StageInfo:
     limits_mm: Limits = UNLIMITED  # (lowest, highest) for x, y and z
     resolution_mm: Position = (0.0, 0.0, 0.0)  # the smallest move; 0 if unknown
     warnings: tuple[str, ...] = ()
+    details: str = ""  # speeds, homing parameters and the like; stored with the data
 
 
 @dataclass(frozen=True)

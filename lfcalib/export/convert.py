@@ -10,8 +10,9 @@ import numpy as np
 from lfcalib.arrays.backprojection import backprojection_array, require_edges
 from lfcalib.errors import InputError
 from lfcalib.export.writers import write_h5, write_mat, write_npy, write_npz
-from lfcalib.files.access import require_space, require_writable, whole_or_nothing
+from lfcalib.files.access import require_space, require_writable
 from lfcalib.files.calibration_writer import sole_writer
+from lfcalib.files.durable import whole_or_nothing
 from lfcalib.files.psf import INTERPOLATED, Psf
 
 _WRITERS = {".h5": write_h5, ".hdf5": write_h5, ".mat": write_mat, ".npz": write_npz, ".npy": write_npy}

@@ -1,9 +1,8 @@
-"""Reading and writing files so that every failure has a plain message, and none leaves half a file."""
+"""Reading and writing files so that every failure has a plain message."""
 
 import errno
-import os
+import re
 import shutil
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -40,8 +39,23 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        cause = "the disk is full" if error.errno == errno.ENOSPC else error.strerror or error
-        raise DiskError(f"Cannot write {path}: {cause}.") from error
+        raise DiskError(f"Cannot write {path}: {_why_unwritten(path, error)}.") from error
+
+
+def _why_unwritten(path: Path, error: OSError) -> str:
+    named = {
+        errno.ENOSPC: "the disk is full",
+        errno.EFBIG: "the file is past a size limit, of the file system (4 GB on FAT32) or of this account (ulimit -f)",
+        errno.EDQUOT: "the disk quota is used up",
+    }
+    # NumPy reports a short write with no number, and HDF5 has the number only in its text.
+    number = int(found[1]) if (found := re.search(r"errno = (\d+)", str(error))) else error.errno
+    if number is None and "written" in str(error):
+        with suppress(OSError):
+            if free_bytes(path) < _SPARE_DISK_BYTES:
+                return named[errno.ENOSPC]
+        return "the disk is full, or the file is past a size limit (a quota, ulimit -f, or 4 GB on FAT32)"
+    return named.get(number or 0) or error.strerror or str(error)
 
 
 def require_writable(path: Path, overwrite: bool, *inputs: Path) -> None:
@@ -67,37 +81,3 @@ def require_space(path: Path, needed_bytes: int) -> None:
 
 def size_text(size_bytes: float) -> str:
     return f"{size_bytes / 1e9:.1f} GB" if size_bytes >= 1e9 else f"{size_bytes / 1e6:.0f} MB"
-
-
-@contextmanager
-def whole_or_nothing(path: Path) -> Iterator[Path]:
-    """Yield a name to write under. It becomes `path` once it is complete and on disk, or else is removed."""
-    partial = path.with_name(f"{path.name}.partial")
-    try:
-        with writing(path):
-            yield partial
-            with partial.open("r+b") as file:
-                os.fsync(file.fileno())
-            _replace(partial, path)
-    finally:
-        with suppress(OSError):
-            partial.unlink()
-
-
-def _replace(partial: Path, path: Path) -> None:
-    # Windows refuses while a reader or a virus scanner has either file open.
-    for wait_s in (0.1, 0.4, 1.5):
-        try:
-            partial.replace(path)
-            break
-        except PermissionError:
-            time.sleep(wait_s)
-    else:
-        partial.replace(path)
-    # The new name must survive a power cut too. Windows cannot open a folder, and does not need to.
-    with suppress(OSError):
-        folder = os.open(path.absolute().parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)

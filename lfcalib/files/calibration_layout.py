@@ -1,8 +1,6 @@
 """Creating the calibration file, with every dataset at its final size and place."""
 
-import errno
 import math
-import os
 import platform
 from dataclasses import dataclass
 from datetime import datetime
@@ -13,8 +11,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from lfcalib.files.access import require_space, whole_or_nothing
+from lfcalib.files.access import require_space
 from lfcalib.files.calibration_reader import FORMAT_VERSION, Imaging
+from lfcalib.files.durable import reserve, whole_or_nothing
 from lfcalib.files.findings import CheckUp
 
 LOG_LINES, LOG_LINE_BYTES = 2000, 320
@@ -106,14 +105,7 @@ def create_calibration(
                     file[name][z] = value
             for name, count in (("H", nz), ("Ht", nz), ("spare/H", 1)):
                 _allocate(file, name, (count, *cell, *window))
-        # A sparse file could meet a full disk in mid-scan. Windows reserves the space by itself.
-        if hasattr(os, "posix_fallocate"):
-            with partial.open("r+b") as raw:
-                try:
-                    os.posix_fallocate(raw.fileno(), 0, partial.stat().st_size)
-                except OSError as error:
-                    if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
-                        raise
+        reserve(partial)
 
 
 def _write_header(file: h5py.File, header: Header) -> None:

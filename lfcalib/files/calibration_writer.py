@@ -5,7 +5,6 @@ numbers lie, and they are written there with plain file calls. Data is synced be
 """
 
 import math
-import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -22,6 +21,7 @@ from lfcalib.errors import InputError
 from lfcalib.files.access import reading, writing
 from lfcalib.files.calibration_layout import FINDINGS_BYTES, LOG_LINE_BYTES, NO_DEPTH, slot_datasets
 from lfcalib.files.calibration_reader import PLAIN_FORMAT, stored_check_up
+from lfcalib.files.durable import sync
 from lfcalib.files.findings import Findings
 from lfcalib.files.lazy import open_hdf5, raw_offset
 
@@ -95,7 +95,7 @@ class CalibrationFile:
 
     def sync(self) -> None:
         with writing(self.path):
-            os.fsync(self._file.fileno())
+            sync(self._file.fileno())
 
     def flag(self, name: str, *index: int, values: Any) -> None:
         """Write something that must reach the disk after all before it, and before all after it."""

@@ -2,14 +2,17 @@
 
 The spectrum of the image's centre gives the lattice roughly. Then the phase of each of its waves is measured in tiles
 over the whole image, and a plane through those phases gives wave vector and origin. Smooth vignetting changes a
-wave's amplitude from tile to tile but not its phase.
+wave's amplitude from tile to tile but not its phase. Last, the lattice is held against the image.
 """
+
+import warnings
 
 import numpy as np
 from scipy import fft, ndimage
 
 from lfcalib.errors import InputError
-from lfcalib.geometry.grid_polish import polish_grid
+from lfcalib.geometry.grid_check import Sites, check_sites
+from lfcalib.geometry.grid_polish import FEWEST_WHOLE_LENSLETS, polish_grid
 from lfcalib.geometry.lens_grid import LensGrid, grid_from_lattice, layout_of
 
 _CROP_PX = 1536
@@ -19,12 +22,30 @@ _PEAK_OVER_FLOOR = 8.0
 _TILE_PERIODS = 8
 _MOST_TILES = 32
 _WORST_SCATTER_TURNS = 0.08
+# Of the lit sites, how many must show the common micro image. Those that a field stop cuts do not.
+_LEAST_EXPLAINED_SHARE, _SURELY_EXPLAINED_SHARE = 0.45, 0.6
+_LEAST_JOINED_SHARE = 0.7
+# With fewer good sites, there is a border or a field stop, whose edge bends the waves' phases.
+_WHOLE_FIELD_SHARE, _CLEAN_FIELD_SHARE = 0.99, 0.93
+_POLISHES_WITHIN_BORDERS = 3
+_LONGEST_POLISH_PITCHES = 0.08
 
 
 def fit_lens_grid(image: np.ndarray, name: str = "the white image") -> LensGrid:
+    image = np.asarray(image, np.float32)
+    try:
+        return _fit(image, name)
+    except InputError:
+        # A glaring border can drown the pattern. Within the range of the image's middle, it no longer does.
+        middle = image[tuple(slice(n // 4, n - n // 4) for n in image.shape)]
+        if image.max() <= middle.max():
+            raise
+        return _fit(np.minimum(image, middle.max()), name)
+
+
+def _fit(image: np.ndarray, name: str) -> LensGrid:
     refusal = f"No lens grid was found in {name}"
     advice = "A white image shows the array lit evenly, unsaturated, with at least 8 lenslets each way."
-    image = np.asarray(image, np.float32)
     waves = _strongest_waves(image) if min(image.shape) >= _FEWEST_PERIODS * _SMALLEST_PITCH_PX else None
     if waves is None:
         raise InputError(f"{refusal}: it has no square or hexagonal periodic pattern. {advice}")
@@ -39,7 +60,35 @@ def fit_lens_grid(image: np.ndarray, name: str = "the white image") -> LensGrid:
     phases = np.array([fit[1] for fit in fits])
     phases[2:] -= np.round(phases[2:] - phases[:2].sum())
     basis = np.linalg.inv(waves)
-    return polish_grid(image, grid_from_lattice(basis, centre - basis @ np.linalg.lstsq(mixes, phases)[0], centre))
+    rough = grid_from_lattice(basis, centre - basis @ np.linalg.lstsq(mixes, phases)[0], centre)
+    sites = check_sites(image, rough)
+    if sites.explained_share < _LEAST_EXPLAINED_SHARE or sites.joined_share < _LEAST_JOINED_SHARE:
+        raise InputError(
+            f"{refusal}: the best lattice, with a pitch of {rough.pitch_px:.1f} px, does not match the image. "
+            f"It may have too few lenslets. {advice}"
+        )
+    if (count := int(sites.is_lenslet.sum())) < FEWEST_WHOLE_LENSLETS:
+        raise InputError(f"{refusal}: {count} whole lenslets are too few. {advice}")
+    if sites.explained_share < _SURELY_EXPLAINED_SHARE:
+        warnings.warn(
+            f"The lens grid explains only {sites.explained_share:.0%} of the lit part of {name}. "
+            "Look at the fit with `lfcalib grid --picture`.",
+            stacklevel=2,
+        )
+    return _polished(image, rough, sites)
+
+
+def _polished(image: np.ndarray, grid: LensGrid, sites: Sites) -> LensGrid:
+    is_whole = sites.is_lenslet.mean() > _WHOLE_FIELD_SHARE and sites.is_clean.mean() > _CLEAN_FIELD_SHARE
+    for _ in range(1 if is_whole else _POLISHES_WITHIN_BORDERS):
+        better = polish_grid(image, grid, None if is_whole else sites.indices[sites.is_clean])
+        # Micro images that are not round, or merge, mislead the polish.
+        used = sites.indices[sites.is_lenslet]
+        moves_px = used @ (better.basis_px - grid.basis_px).T + better.origin_px - grid.origin_px
+        if better is grid or np.abs(moves_px).max() > _LONGEST_POLISH_PITCHES * grid.pitch_px:
+            break
+        grid, sites = better, check_sites(image, better)
+    return grid_from_lattice(grid.basis_px, grid.origin_px, (np.array(image.shape) - 1) / 2)
 
 
 def _strongest_waves(image: np.ndarray) -> np.ndarray | None:

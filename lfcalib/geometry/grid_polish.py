@@ -12,15 +12,22 @@ from lfcalib.geometry.lens_grid import LensGrid
 _NEGLIGIBLE_BIAS_PX = 3e-4
 _MOST_PIXELS = 1_500_000
 _FEWEST_LENSLETS = 30
+FEWEST_WHOLE_LENSLETS = 16
 _BINS_PER_PX = 4
 
 
-def polish_grid(image: np.ndarray, grid: LensGrid) -> LensGrid:
-    if 0.1 * grid.pitch_px**3 / min(image.shape) ** 2 < _NEGLIGIBLE_BIAS_PX:
+def polish_grid(image: np.ndarray, grid: LensGrid, only: np.ndarray | None = None) -> LensGrid:
+    """With `only`, the indices (n, 2) of some lenslets, the rest of the image has no say."""
+    if only is None and 0.1 * grid.pitch_px**3 / min(image.shape) ** 2 < _NEGLIGIBLE_BIAS_PX:
         return grid
     radius = grid.pitch_px / 2
     half = int(radius) + 1
     centres = grid.centres_px(half, half, image.shape[0] - 2 * half - 1, image.shape[1] - 2 * half - 1)
+    if only is not None:
+        centres = only @ grid.basis_px.T + grid.origin_px
+        centres = centres[((centres >= half) & (centres <= np.array(image.shape) - half - 1)).all(axis=1)]
+    if not len(centres):
+        return grid
     centres = centres[np.random.default_rng(0).permutation(len(centres))[: _MOST_PIXELS // (2 * half + 1) ** 2]]
     pixels = np.round(centres).astype(int)[:, None] + np.mgrid[-half : half + 1, -half : half + 1].reshape(2, -1).T
     offsets = pixels - centres[:, None]
@@ -29,7 +36,7 @@ def polish_grid(image: np.ndarray, grid: LensGrid) -> LensGrid:
     taper = np.clip(radius - distance, 0, 1)
     levels = (values * taper).sum(axis=1) / taper.sum(axis=1)
     lit = levels > 0.25 * max(np.percentile(levels, 90), 0)
-    if lit.sum() < _FEWEST_LENSLETS:
+    if lit.sum() < (_FEWEST_LENSLETS if only is None else FEWEST_WHOLE_LENSLETS):
         return grid
     lens, pixel = np.nonzero(lit[:, None] & (distance < radius))
     offsets, distance, values = offsets[lens, pixel], distance[lens, pixel], values[lens, pixel]

@@ -18,6 +18,15 @@ UNVERIFIED = (
     "lens's distance from the image centre with y pointing up, `rotation` as counter-clockwise, and the `lens_base` "
     "vectors as already rotated where they agree with it. A white image is the safer source."
 )
+_PIXELS = dict.fromkeys(("pix", "px", "pixel", "pixels"), 1.0)
+_ANGLES = dict.fromkeys(("rad", "radian", "radians"), 1.0) | dict.fromkeys(("deg", "degree", "degrees"), math.pi / 180)
+_UNITS = {
+    "offset": _PIXELS,
+    "diameter": _PIXELS,
+    "rotation": _ANGLES,
+    "lens_base_x": {"lens": 1.0},
+    "lens_base_y": {"lens": 1.0},
+}
 
 
 def read_raytrix_grid(path: Path, sensor_px: tuple[int, int]) -> LensGrid:
@@ -28,10 +37,11 @@ def read_raytrix_grid(path: Path, sensor_px: tuple[int, int]) -> LensGrid:
         if text is None:
             raise InputError(f"{path} has no <{tag}>, which a Raytrix calibration needs.")
         try:
-            if math.isfinite(value := float(text)):
-                return value
+            value = float(text)
         except ValueError:
-            pass
+            value = math.nan
+        if math.isfinite(value):
+            return value * _unit(path, root, tag.split("/")[0])
         raise InputError(f"{path}: <{tag}> is {text!r:.40}: {DECIMAL_COMMA_ADVICE if ',' in text else 'not a number'}.")
 
     pitch_px, rotation = number("diameter"), number("rotation")
@@ -45,6 +55,17 @@ def read_raytrix_grid(path: Path, sensor_px: tuple[int, int]) -> LensGrid:
     centre = (np.array(sensor_px) - 1) / 2
     lenslet = centre + np.array([-number("offset/y"), number("offset/x")])
     return grid_from_lattice(np.array([-vectors.imag, vectors.real]), lenslet, centre)
+
+
+def _unit(path: Path, root: ElementTree.Element, tag: str) -> float:
+    known = _UNITS[tag]
+    given = {element.get("units") for parent in root.findall(tag)[:1] for element in parent.iter()} - {None}
+    factors = {known.get(str(unit).strip().lower()) for unit in given} or {1.0}
+    if None in factors or len(factors) > 1:
+        raise InputError(
+            f"{path}: <{tag}> has units={' and '.join(sorted(map(repr, given)))}; lfcalib knows {', '.join(known)}."
+        )
+    return factors.pop() or 1.0
 
 
 def _parse(path: Path) -> ElementTree.Element:

@@ -12,7 +12,7 @@ from lfcalib.devices.travel import allowed_travel, require_within
 from lfcalib.errors import InputError
 from lfcalib.files.access import require_space
 from lfcalib.files.calibration_layout import file_bytes
-from lfcalib.files.images import read_image, require_sensor_size
+from lfcalib.files.images.single import read_mean_image, require_sensor_size
 from lfcalib.geometry.grid_fit import fit_lens_grid
 from lfcalib.geometry.lens_grid import LensGrid
 from lfcalib.geometry.raytrix import read_raytrix_grid
@@ -36,7 +36,7 @@ class GivenFiles:
 
 def read_given_files(recipe: Recipe, sensor_px: tuple[int, int] | None) -> GivenFiles:
     paths = {"white": recipe.cell.white_image, "dark": recipe.dark.image if recipe.dark.subtract else None}
-    images = {kind: read_image(path) for kind, path in paths.items() if path is not None}
+    images = {kind: read_mean_image(path) for kind, path in paths.items() if path is not None}
     for kind, image in images.items():
         sensor_px = sensor_px or (image.shape[0], image.shape[1])
         require_sensor_size(image, sensor_px, f"The {kind} image {paths[kind]}")

@@ -182,13 +182,18 @@ def _without_step_error(trials: list[Trial], misses: list[np.ndarray]) -> list[n
     return [miss - (error @ design).reshape(miss.shape) for design, miss in zip(designs, misses, strict=True)]
 
 
+def neighbours(windows: np.ndarray, voxel: tuple[int, int]) -> np.ndarray:
+    """(axis, before or after, ns, nt), from a depth's `windows` (nx, ny, ns, nt), on the pixels of `voxel`'s window."""
+    return np.array(
+        [
+            [np.roll(windows[tuple((voxel + sign * unit) % windows.shape[:2])], sign, axis) for sign in (-1, 1)]
+            for axis, unit in enumerate(np.eye(2, dtype=int))
+        ]
+    )
+
+
 def slopes_from_neighbours(windows: np.ndarray, voxel: tuple[int, int]) -> np.ndarray:
-    """From a depth's `windows` (nx, ny, ns, nt), each of which lies one pixel further on than the last."""
-    slopes = np.zeros((2, *windows.shape[2:]), np.float32)
-    for axis, unit in enumerate(np.eye(2, dtype=int)):
-        for sign in (-1, 1):
-            slopes[axis] += sign / 2 * np.roll(windows[tuple((voxel + sign * unit) % windows.shape[:2])], sign, axis)
-    return slopes
+    return np.diff(neighbours(windows, voxel), axis=1)[:, 0] / 2
 
 
 def _energy(values: np.ndarray) -> float:

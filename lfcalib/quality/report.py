@@ -6,7 +6,7 @@ from html import escape
 from importlib.metadata import version
 from pathlib import Path
 
-from lfcalib.files.access import whole_or_nothing
+from lfcalib.files.durable import whole_or_nothing
 from lfcalib.files.psf import Psf
 from lfcalib.quality.figures import depth_figure
 from lfcalib.quality.verdict import DepthVerdict, Verdict

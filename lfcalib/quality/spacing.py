@@ -13,8 +13,10 @@ from lfcalib.quality.gap_fit import Gap, fit_gap
 
 FEWEST_LINES_PER_SIDE = 4
 _LINES_PER_SIDE = 5
-# Tried in turn, until noise no longer hides the change from voxel to voxel.
-_BLURS_PX = (0.7, 1.5, 3.0)
+# The sensor's pixels lie otherwise on the boundary's two sides, and sharp spots alias that into a gap. Blur takes most
+# of it out, but some of the signal too. So there are two readings, each with the least blur that the noise allows.
+_FINE_BLURS_PX, _COARSE_BLURS_PX = (0.7, 1.5, 3.0), (2.2, 3.0)
+_MOST_DOUBT_PERCENT = 0.45
 _LARGEST_NOISE_SHARE = 0.4
 _MOST_RUNS = 60
 _CONTROL_PLACES = 3
@@ -38,7 +40,8 @@ class Seam:
     def is_telling(self, tolerance_voxels: float) -> bool:
         """Whether the seam is known well enough to compare with the tolerance."""
         precise = 2 * self.doubt_voxels <= max(tolerance_voxels, 0.1)
-        return precise or abs(self.excess_voxels) - 5 * self.doubt_voxels > tolerance_voxels
+        is_number_good = 100 * self.doubt_voxels / self.lines < _MOST_DOUBT_PERCENT or self.is_wrong(tolerance_voxels)
+        return (precise and is_number_good) or abs(self.excess_voxels) - 5 * self.doubt_voxels > tolerance_voxels
 
     def is_wrong(self, tolerance_voxels: float) -> bool:
         return abs(self.excess_voxels) > max(tolerance_voxels, 3 * self.doubt_voxels)
@@ -53,7 +56,19 @@ def measure_seam(windows: np.ndarray, measured: np.ndarray, axis: int) -> Seam |
     side = next((side for side in sides if _runs(measured, 0, side).size), None)
     if side is None:
         return None
-    for blur_px in _BLURS_PX:
+    if (fine := _reading(windows, measured, side, _FINE_BLURS_PX)) is None:
+        return None
+    if (coarse := _reading(windows, measured, side, _COARSE_BLURS_PX)) is None:
+        return fine
+    weights = np.array([fine.doubt_voxels, coarse.doubt_voxels]).clip(1e-6) ** -2
+    excess = np.average([fine.excess_voxels, coarse.excess_voxels], weights=weights)
+    # The two share their frames, so together they are no surer than the better one.
+    return Seam(float(excess), min(fine.doubt_voxels, coarse.doubt_voxels), lines)
+
+
+def _reading(windows: np.ndarray, measured: np.ndarray, side: int, blurs_px: tuple[float, ...]) -> Seam | None:
+    lines = len(windows)
+    for blur_px in blurs_px:
         gap = _gap_at(windows, measured, 0, side, blur_px)
         if gap is None or gap.noise_share < _LARGEST_NOISE_SHARE:
             break

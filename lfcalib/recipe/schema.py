@@ -239,7 +239,10 @@ class FewerFrames(Table):
 
 class Faults(Table):
     retries: Annotated[int, Field(strict=True, ge=0, le=100)] = _key(
-        3, "Retries", "Further tries after a dropped frame, a time-out or a lost connection."
+        3, "Retries", "Further tries after a dropped frame or a time-out. From the second, the device is reopened."
+    )
+    reconnect_s: Annotated[NotNegative, Field(le=86400)] = _key(
+        180.0, "Wait for a device", "How long to keep trying to reach a device whose connection is lost."
     )
     timeout_s: Positive = _key(300.0, "Watchdog", "A driver call that takes this long, exposure aside, ends the run.")
 

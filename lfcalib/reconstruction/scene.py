@@ -7,7 +7,7 @@ import numpy as np
 
 from lfcalib.errors import InputError
 from lfcalib.files.calibration_reader import Imaging, read_imaging
-from lfcalib.files.images import read_image, require_sensor_size
+from lfcalib.files.images.single import read_image, require_sensor_size
 from lfcalib.files.psf import Psf
 from lfcalib.geometry.dark import DarkFrame
 from lfcalib.geometry.rectification import Rectification

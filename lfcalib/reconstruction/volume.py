@@ -16,7 +16,8 @@ from matplotlib.figure import Figure
 from lfcalib.arrays.deconvolution import Deconvolution
 from lfcalib.arrays.thumbnail import block_maximum
 from lfcalib.errors import InputError
-from lfcalib.files.access import require_space, require_writable, whole_or_nothing, writing
+from lfcalib.files.access import require_space, require_writable, writing
+from lfcalib.files.durable import whole_or_nothing
 from lfcalib.files.lazy import ComputedArray
 from lfcalib.files.psf import Psf
 from lfcalib.geometry.region import Region

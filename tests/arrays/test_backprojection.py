@@ -125,10 +125,20 @@ def test_an_even_window_loses_its_last_row_with_a_warning_if_that_held_light(edg
     H = sample((8, 7, 3, 5, 2))
     with pytest.warns(UserWarning, match="held light"):
         Ht = backprojection_array(H, edges=edges)
-    assert np.array_equal(Ht[:7], backprojection_array(H[:7], edges=edges)) and not Ht[7].any()
+    assert not Ht[7].any() and (edges == "paper" or np.array_equal(Ht[:7], backprojection_array(H[:7])))
     H[7] = 0
     with warnings.catch_warnings(action="error"):
         assert np.array_equal(backprojection_array(H, edges=edges), Ht)
+
+
+@given(st.tuples(st.integers(2, 10), st.integers(2, 10), odd, odd))
+def test_the_papers_edges_count_from_an_even_windows_original_size(shape):
+    H, (ns, nt, nx, ny) = sample(shape) + 1, shape
+    H[ns - 1 + ns % 2 :], H[:, nt - 1 + nt % 2 :] = 0, 0
+    s, t, x, y = np.indices(shape)
+    down, across = x + s - (ns - 1) // 2 + (ns - nx) // 2, y + t - (nt - 1) // 2 + (nt - ny) // 2
+    kept = (down >= 0) & (down < ns) & (across >= 0) & (across < nt)
+    assert np.array_equal(backprojection_array(H, edges="paper"), backprojection_array(H) * kept)
 
 
 def test_out_receives_the_result_and_may_be_h_itself():

@@ -9,7 +9,7 @@ import tifffile
 from PIL import Image
 
 from lfcalib import InputError
-from lfcalib.files.images import read_image
+from lfcalib.files.images.single import read_image
 
 BYTES = np.random.default_rng(0).integers(0, 256, (30, 41), np.uint8)
 WORDS = np.random.default_rng(0).integers(0, 65536, (30, 41), np.uint16)

@@ -80,4 +80,4 @@ def test_an_existing_file_is_replaced_only_when_asked_and_only_once_the_set_up_h
     assert cli("run", unlit, "-o", "psf.h5", "--overwrite").is_refusal("No source is in view", status=3)
     assert (tmp_path / "psf.h5").read_text() == "a night's work"
     result = cli("run", write_recipe(tmp_path), "-o", "psf.h5", "--overwrite")
-    assert result.status == 0 and result.out.count("passed") == 2
+    assert result.status == 0 and result.out.count("mm): passed") == 2

@@ -33,6 +33,7 @@ def launch(target: str | None, output: Path | None, start: bool, overwrite: bool
     from lfcalib_ui.main_window import MainWindow
 
     if QApplication.instance() is None:
+        find_qt_plugins()
         QApplication.setAttribute(Qt.AA_EnableHighDpiScaling)
         QApplication.setAttribute(Qt.AA_UseHighDpiPixmaps)
         QApplication.setHighDpiScaleFactorRoundingPolicy(Qt.HighDpiScaleFactorRoundingPolicy.PassThrough)
@@ -61,6 +62,15 @@ def launch(target: str | None, output: Path | None, start: bool, overwrite: bool
         window.shut_down()
         collector.timer.stop()
         gc.enable()
+
+
+def find_qt_plugins() -> None:
+    """PyQt5 tells Qt their folder in the Windows code page, which loses other letters. Qt would then abort."""
+    import PyQt5
+    from PyQt5.QtCore import QCoreApplication
+
+    if (folder := Path(PyQt5.__file__).with_name("Qt5") / "plugins").is_dir():
+        QCoreApplication.addLibraryPath(str(folder))
 
 
 def share_the_interpreter() -> None:

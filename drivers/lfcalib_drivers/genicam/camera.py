@@ -13,10 +13,21 @@ from pydantic import Field
 
 from lfcalib import CameraInfo, ConnectionLost, DeviceError, Region
 from lfcalib.recipe.schema import Positive, RecipePath
+from lfcalib_drivers.genicam import raw_counts
 from lfcalib_drivers.genicam.features import Features
 from lfcalib_drivers.genicam.pixel_formats import PixelFormat, best_format
-from lfcalib_drivers.genicam.producers import GENICAM_ERRORS, list_cameras, load_producers, open_camera, producer_files
+from lfcalib_drivers.genicam.producers import (
+    GENICAM_ERRORS,
+    close_camera,
+    list_cameras,
+    load_producers,
+    open_camera,
+    producer_files,
+    release,
+)
 from lfcalib_drivers.genicam.stream import Stream
+
+_Values = dict[str, bool | int | float | str]
 
 
 @dataclass(kw_only=True)
@@ -36,11 +47,13 @@ class GenICamCamera:
     fixed_exposure_s: Positive = 0.01  # what a camera with no ExposureTime feature is taken to use
     discard_frames: Annotated[int, Field(ge=1, le=100)] = 1
     frame_timeout_s: Positive = 3.0
-    set_features: dict[str, bool | int | float | str] | None = None
+    set_features: _Values | None = None
+    grabber_features: dict[Literal["interface", "device", "stream"], _Values] | None = None
 
     def __post_init__(self) -> None:
         self._resources = ExitStack()
         self._is_open = False
+        self._details = ""  # as the run began
 
     @staticmethod
     def discover() -> dict[str, str]:
@@ -48,25 +61,32 @@ class GenICamCamera:
         try:
             return dict(list_cameras(harvester))
         finally:
-            harvester.reset()
+            release(harvester)
 
     def open(self) -> CameraInfo:
         with ExitStack() as resources:
             harvester = load_producers(producer_files(self.producers))
-            resources.callback(harvester.reset)
+            resources.callback(release, harvester)
             acquirer, identity = open_camera(harvester, self.serial)
-            resources.callback(acquirer.destroy)
+            resources.callback(close_camera, acquirer)
             self._name, self._is_open = f"Camera {identity}", True
             resources.callback(setattr, self, "_is_open", False)
-            self._features = Features(acquirer, self._name)
+            self._features = Features(lambda: acquirer.remote_device.node_map, self._name)
             self._stream = Stream(acquirer, self._name, self._decode, self.frame_timeout_s)
             with self._connected():
+                self._set_grabber(acquirer)
                 info = self._configure(identity)
+            self._details = info.details
             self._resources = resources.pop_all()
         return info
 
     def close(self) -> None:
         self._resources.close()
+
+    def restore(self, details: str) -> CameraInfo:
+        self.close()
+        self._details = details
+        return self.open()
 
     def features(self) -> dict[str, str]:
         with self._connected():
@@ -97,21 +117,17 @@ class GenICamCamera:
 
     def _configure(self, identity: str) -> CameraInfo:
         features = self._features
-        features.make_linear()
         self._format = self._choose_format()
         features.set("PixelFormat", self._format.name)
+        # After the format, which decides what processing there is.
+        raw_counts.switch_processing_off(features)
         if self.gain is not None:
-            features.set_gain(self.gain)
-        # TriggerSoftware itself is often unavailable until the trigger is on.
-        can_trigger = (
-            features.has("TriggerMode")
-            and features.has("TriggerSource")
-            and "Software" in features.node("TriggerSource").symbolics
-        )
-        self._is_triggered = self.trigger == "software" or (self.trigger == "auto" and can_trigger)
-        features.use_software_trigger(self._is_triggered)
+            features.set(features.first(*raw_counts.GAIN_NAMES) or "Gain", self.gain)
+        self._is_triggered = self.trigger == "software" or (self.trigger == "auto" and raw_counts.can_trigger(features))
+        raw_counts.use_software_trigger(features, self._is_triggered)
         for name, value in (self.set_features or {}).items():
             features.set(name, value)
+        raw_counts.restore_signal_path(features, self._details)
         if features.get("PixelFormat") != self._format.name:
             raise DeviceError(
                 f"{self._name}: choose the format with camera.pixel_format, not among camera.set_features."
@@ -131,8 +147,27 @@ class GenICamCamera:
             (rows // self._format.binning, columns // self._format.binning),
             self._saturation_counts(),
             exposure_range_s or (self.fixed_exposure_s, self.fixed_exposure_s),
-            ", ".join([self._format.name + channel, *features.signal_path()]),
+            ", ".join(
+                [
+                    self._format.name + channel,
+                    *(f"{name} {value}" for name, value in raw_counts.signal_path(features).items()),
+                ]
+            ),
         )
+
+    def _set_grabber(self, acquirer: Any) -> None:
+        """A frame grabber has node maps of its own, one per GenTL module."""
+        modules = {
+            "interface": lambda: acquirer.interface.node_map,
+            "device": lambda: acquirer.device.node_map,
+            "stream": lambda: acquirer.data_streams[0].node_map,
+        }
+        for module, values in (self.grabber_features or {}).items():
+            name = f"{self._name}: the producer's {module} module"
+            if modules[module]() is None:
+                raise DeviceError(f"{name} has no features (camera.grabber_features).")
+            for feature, value in values.items():
+                Features(modules[module], name).set(feature, value)
 
     def _choose_format(self) -> PixelFormat:
         offered = list(self._features.node("PixelFormat").symbolics)

@@ -1,31 +1,24 @@
 """A camera's node map: every write is read back, and every failure names its feature."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
-from genicam import genapi
+from genicam import genapi, gentl
 
 from lfcalib import DeviceError, Region
 
-_LINEAR = (
-    ("ExposureAuto", "Off"),
-    ("GainAuto", "Off"),
-    ("BalanceWhiteAuto", "Off"),
-    ("ExposureMode", "Timed"),
-    ("GammaEnable", False),
-)
 _EXPOSURE_NAMES = ("ExposureTime", "ExposureTimeAbs")
-_GAIN_NAMES = ("Gain", "GainRaw")
 
 
 class Features:
     """Holds no node between two calls: a node that outlives its camera crashes the process."""
 
-    def __init__(self, acquirer: Any, name: str) -> None:
-        self._acquirer, self._name = acquirer, name
+    def __init__(self, node_map: Callable[[], Any], name: str) -> None:
+        self._node_map, self.name = node_map, name
 
     def has(self, name: str, test: Any = genapi.is_available) -> bool:
-        nodes = self._acquirer.remote_device.node_map
+        nodes = self._node_map()
         return bool(nodes.has_node(name) and test(nodes.get_node(name)))
 
     def first(self, *names: str) -> str | None:
@@ -33,8 +26,8 @@ class Features:
 
     def node(self, name: str) -> Any:
         if not self.has(name):
-            raise DeviceError(f"{self._name} has no feature {name}. `lfcalib devices RECIPE` lists its features.")
-        return self._acquirer.remote_device.node_map.get_node(name)
+            raise DeviceError(f"{self.name} has no feature {name}. `lfcalib devices RECIPE` lists its features.")
+        return self._node_map().get_node(name)
 
     def get(self, name: str) -> Any:
         return self.node(name).value
@@ -55,36 +48,19 @@ class Features:
             now = node.value
         except (genapi.GenericException, TypeError, ValueError) as error:
             raise DeviceError(
-                f"{self._name} refused {name} = {value!r}: {_choices(node)}{str(error).split(' : ')[0]}"
+                f"{self.name} refused {name} = {value!r}: {_choices(node)}{str(error).split(' : ')[0]}"
             ) from error
         if now != value and not isinstance(value, float):
-            raise DeviceError(f"{self._name} was set to {name} = {value!r}, but reads back {now!r}.")
+            raise DeviceError(f"{self.name} was set to {name} = {value!r}, but reads back {now!r}.")
         return now
 
-    def make_linear(self) -> None:
-        for name, value in _LINEAR:
-            if self.has(name):
-                self.set(name, value)
-        if not self.has("GammaEnable") and self.has("Gamma"):
-            self.set("Gamma", 1.0)
-
-    def set_gain(self, gain: float) -> None:
-        self.set(self.first(*_GAIN_NAMES) or "Gain", gain)
-
-    def use_software_trigger(self, is_on: bool) -> None:
-        """Mode and source are kept per selector entry, and another entry that is on would hold every frame back."""
-        entries = list(self.node("TriggerSelector").symbolics) if self.has("TriggerSelector") else []
-        for entry in entries:
-            self.set("TriggerSelector", entry)
-            self.set("TriggerMode", "Off")
-        if is_on and entries:
-            self.set("TriggerSelector", "FrameStart" if "FrameStart" in entries else entries[0])
-        if is_on or self.has("TriggerMode"):
-            self.set("TriggerMode", "On" if is_on else "Off")
-        if is_on:
-            self.set("TriggerSource", "Software")
-        if self.has("AcquisitionMode"):
-            self.set("AcquisitionMode", "Continuous")
+    def can_set(self, name: str, value: Any) -> bool:
+        if not self.has(name, genapi.is_writable):
+            return False
+        node = self.node(name)
+        if isinstance(node, genapi.IInteger | genapi.IFloat):
+            return not isinstance(value, str) and bool(node.min <= value <= node.max)
+        return value in node.symbolics if isinstance(node, genapi.IEnumeration) else isinstance(value, bool)
 
     def exposure_range_s(self) -> tuple[float, float] | None:
         name = self.first(*_EXPOSURE_NAMES)
@@ -123,28 +99,17 @@ class Features:
             spans.append((self.get(offset) if self.has(offset) else 0, self.get(size)))
         return Region(spans[0][0], spans[1][0], spans[0][1], spans[1][1])
 
-    def signal_path(self) -> list[str]:
-        """The settings that change the counts, other than the exposure."""
-        names = (
-            *_GAIN_NAMES,
-            "BlackLevel",
-            "LUTEnable",
-            "DefectMaskEnable",
-            "BinningHorizontal",
-            "BinningVertical",
-            "ReverseX",
-            "ReverseY",
-        )
-        return [f"{name} {self.get(name)}" for name in names if self.has(name, genapi.is_readable)]
-
     def dump(self) -> dict[str, str]:
         values = {}
-        for node in self._acquirer.remote_device.node_map.nodes:
-            kinds = genapi.IInteger | genapi.IFloat | genapi.IEnumeration | genapi.IBoolean | genapi.IString
-            if isinstance(node, kinds) and genapi.is_readable(node):
+        for node in self._node_map().nodes:
+            if isinstance(
+                node, genapi.IInteger | genapi.IFloat | genapi.IEnumeration | genapi.IBoolean | genapi.IString
+            ):
+                # Even asking whether a feature is readable may read a register that the camera refuses.
                 try:
-                    values[node.node.name] = f"{node.value} {_choices(node)}".strip()
-                except genapi.GenericException as error:
+                    if genapi.is_readable(node):
+                        values[node.node.name] = f"{node.value} {_choices(node)}".strip()
+                except (genapi.GenericException, gentl.GenericException, UnicodeError) as error:
                     values[node.node.name] = f"unreadable: {str(error).split(' : ')[0]}"
         return dict(sorted(values.items()))
 

@@ -3,8 +3,9 @@
 import os
 import signal
 import threading
+import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -33,18 +34,62 @@ def producer_files(given: Sequence[Path]) -> list[Path]:
 
 
 def load_producers(files: list[Path]) -> Any:
-    """A harvester, which the caller must reset: while it lives, no other in this process sees any camera."""
+    """A harvester, which the caller must release: while it lives, no other in this process sees any camera."""
+    if len(files) == 1:
+        return _harvester(files)
+    # In harvesters, one producer's failure hides the cameras of all. So each is tried alone first.
+    working, failures = {}, []
+    for file in files:
+        try:
+            harvester = _harvester([file])
+        except DeviceError as error:
+            failures.append(str(error))
+        else:
+            working[file] = bool(harvester.device_info_list)
+            release(harvester)
+    if not working:
+        raise DeviceError(" ".join(failures))
+    for failure in failures:
+        warnings.warn(f"{failure} It is left out.", stacklevel=1)
+    return _harvester([file for file, sees_a_camera in working.items() if sees_a_camera] or list(working))
+
+
+def _harvester(files: list[Path]) -> Any:
     harvester = Harvester()
     try:
         for file in files:
             harvester.add_file(str(file), check_existence=True, check_validity=True)
         harvester.update()
     except (OSError, *GENICAM_ERRORS) as error:
-        harvester.reset()
+        release(harvester)
         raise DeviceError(
-            f"GenICam camera: a GenTL producer cannot be loaded; is it for this system, and 64-bit? {error}"
+            f"GenICam camera: the GenTL producer {', '.join(map(str, files))} cannot be loaded; "
+            f"is it for this system, and 64-bit? ({error})"
         ) from error
     return harvester
+
+
+def close_camera(acquirer: Any) -> None:
+    """harvesters gives up at the first step that fails, as on an unplugged camera. The device would then stay taken."""
+    try:
+        acquirer.destroy()
+    except Exception:
+        for step in ("_release_data_streams", "_release_remote_device"):
+            with suppress(Exception):
+                getattr(acquirer, step)()
+        with suppress(Exception):
+            acquirer.device.close()
+        # So that the harvester does not try again, and stop there too.
+        acquirer._is_valid = False
+
+
+def release(harvester: Any) -> None:
+    try:
+        harvester.reset()
+    except Exception:
+        for module in (*harvester._ifaces, *harvester._systems, *harvester._producers):
+            with suppress(Exception):
+                module.close()
 
 
 def list_cameras(harvester: Any) -> list[tuple[str, str]]:

@@ -99,6 +99,12 @@ class Stream:
     def _fetch(self, keep: bool) -> np.ndarray | None:
         # Raw, as harvesters' own unpacking keeps row padding and fails on odd widths.
         buffer = self._acquirer.try_fetch(timeout=_FETCH_S, is_raw=True)
+        if isinstance(buffer, list):
+            # One per data stream. The first carries the image.
+            buffer, *others = buffer
+            for other in others:
+                if other is not None:
+                    other.parent.queue_buffer(other)
         if buffer is None:
             return None
         try:

@@ -10,7 +10,8 @@ import typer
 from lfcalib import InputError
 from lfcalib.devices.registry import build_device
 from lfcalib.exit_status import run_app
-from lfcalib.files.access import require_writable, whole_or_nothing
+from lfcalib.files.access import require_writable
+from lfcalib.files.durable import whole_or_nothing
 from lfcalib.recipe.reading import load_recipe
 from lfcalib_drivers.simulated.camera import SimulatedCamera
 

@@ -1,18 +1,21 @@
-"""GRBL 1.1."""
+"""GRBL 1.1, grblHAL and FluidNC."""
 
+import math
 import re
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from lfcalib import ConnectionLost, PassingFault, StageInfo
 from lfcalib.devices.protocols import Position, triple
 from lfcalib.recipe.schema import Positive
+from lfcalib_drivers.stages.grbl_settings import read_board
 from lfcalib_drivers.stages.link import line_length
 from lfcalib_drivers.stages.serial_stage import HOME_ADVICE, SerialStage
 
 _RESET, _HOLD, _STATUS = b"\x18", b"!", b"?"
-_IDLE_DELAY, _IN_INCHES, _HOMING, _STEPS_PER_MM, _TRAVEL = 1, 13, 22, 100, 130
+_BANNER = r"Grbl(?:HAL)? .*"
+_AT_REST = ("Hold:0", "Idle", "Alarm")
 _ERRORS = {
     5: "homing is not enabled ($22)",
     8: "the controller is not idle",
@@ -26,13 +29,14 @@ _ALARMS = {
     3: "it was reset in motion, and has lost its position",
     **dict.fromkeys(range(6, 10), "homing failed"),
 }
+_BOOT_POLL_S = 0.25
 # A report holds the work offset only now and then.
 _MOST_REPORTS_WITHOUT_OFFSET = 32
 
 
 @dataclass(kw_only=True)
 class GrblStage(SerialStage):
-    """X, Y and Z of one GRBL 1.1 controller, in machine coordinates."""
+    """X, Y and Z of one GRBL 1.1, grblHAL or FluidNC controller, in machine coordinates."""
 
     family = "GRBL stage"
 
@@ -45,32 +49,27 @@ class GrblStage(SerialStage):
         self._offset: list[float] | None = None
         self._counted_mm: list[float] = []
         self._await_boot()
-        info = " ".join(line.strip("[]") for line in self._command("$I") if line.startswith(("[VER:", "[OPT:")))
-        found = (re.fullmatch(r"\$(\d+)=([-\d.]+)", line) for line in self._command("$$"))
-        settings = {int(match[1]): float(match[2]) for match in found if match}
-        if "VER:1.1" not in info or not all(
-            settings.get(first + k) for first in (_STEPS_PER_MM, _TRAVEL) for k in range(3)
-        ):
-            raise self._fault(f"this is not GRBL 1.1 with three axes ({info or 'no version given'}).")
-        self._mm_per_unit = 25.4 if settings.get(_IN_INCHES) else 1.0
-        steps, travel = ([settings[first + k] for k in range(3)] for first in (_STEPS_PER_MM, _TRAVEL))
-        # Homed, the default build counts from minus the travel to 0. Otherwise zero is wherever it was switched on.
-        is_default_space = settings.get(_HOMING) and not re.search(r"OPT:\w*Z", info)
-        limits = tuple((-length, 0.0 if is_default_space else length) for length in travel)
-        warnings = []
-        if settings.get(_IDLE_DELAY) != 255:
-            warnings.append("GRBL switches the motors off between moves, so the stage may slip. Set $1=255.")
-        if not settings.get(_HOMING):
-            warnings.append("GRBL has homing off ($22=0): a reset loses the position, and a run may then not resume.")
-        identity = f"GRBL {info}, {'/'.join(f'{count:g}' for count in steps)} steps/mm"
-        return StageInfo(identity, limits, triple([1 / count for count in steps]), tuple(warnings))
+        state = self._report()[0]
+        if not state.startswith(("Idle", "Alarm")):
+            # Such a board answers nothing but a request for its state.
+            raise self._fault(
+                f"the controller is in the state {state}, and takes no commands. "
+                "End that with its own buttons or sender, or switch it off and on."
+            )
+        board = read_board(self._command)
+        if board is None:
+            raise self._fault("this is not GRBL 1.1, grblHAL or FluidNC with three axes.")
+        self._mm_per_unit, self._top_speed_mm_per_s = board.mm_per_unit, board.top_speed_mm_per_s
+        locked = (f"GRBL is locked by an alarm. {HOME_ADVICE}",) if state.startswith("Alarm") else ()
+        return replace(board.info, warnings=(*board.info.warnings, *locked))
 
     def _await_boot(self) -> None:
-        deadline = time.monotonic() + self.boot_s
-        while time.monotonic() < deadline:
-            self._link.write(_STATUS)
+        # After a limit alarm a board is silent until it is reset, which leaves it locked and moves nothing.
+        for request in [_STATUS] * math.ceil(self.boot_s / _BOOT_POLL_S) + [_RESET] + [_STATUS] * 2:
+            self._link.write(request)
             try:
-                next(line for line in self._link.messages(line_length, 0.25) if re.match(rb"Grbl |<\w+", line.strip()))
+                lines = self._link.messages(line_length, _BOOT_POLL_S)
+                next(line for line in lines if re.match(rf"{_BANNER}|<\w+".encode(), line.strip()))
             except ConnectionLost:
                 raise
             except PassingFault:
@@ -128,14 +127,14 @@ class GrblStage(SerialStage):
             self._link.write(_HOLD)
             deadline = time.monotonic() + 3 * self.reply_timeout_s
             with suppress(PassingFault):
-                while self._report()[0] not in ("Hold:0", "Idle", "Alarm") and time.monotonic() < deadline:
+                while not self._report()[0].startswith(_AT_REST) and time.monotonic() < deadline:
                     time.sleep(0.02)
         self._reset()
 
     def _reset(self) -> None:
         self._link.write(_RESET)
         self._unanswered, self._is_homing = 0, False
-        next(line for line in self._link.messages(line_length) if line.startswith(b"Grbl "))
+        next(line for line in self._link.messages(line_length) if re.match(_BANNER.encode(), line.strip()))
 
     def _report(self) -> tuple[str, dict[str, list[float]]]:
         self._link.write(_STATUS)
@@ -159,7 +158,7 @@ class GrblStage(SerialStage):
         line = raw.decode("latin-1").strip()
         if line == "ok":
             self._unanswered = max(0, self._unanswered - 1)
-        elif match := re.fullmatch(r"(error|ALARM):(\d+)|Grbl .*", line):
+        elif match := re.fullmatch(rf"(error|ALARM):(\d+)|{_BANNER}", line):
             # Nothing is running after any of these, and an alarm is not ours to clear.
             self._unanswered = 0
             if match[1] is None:

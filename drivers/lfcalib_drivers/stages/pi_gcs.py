@@ -25,6 +25,7 @@ _ERRORS = {
     _STOPPED: "the motion was stopped",
     15: "there is no such axis (stage.axes)",
     45: "referencing failed",
+    50: "referencing is switched off (RON)",
     216: "the stage ran onto a limit switch",
     1005: "the controller is busy",
     1024: "a motion error: the stage fell too far behind, and its servo is now off",
@@ -60,7 +61,9 @@ class GcsStage(SerialStage):
             self._error_code(k)
             identities.append(" ".join(self._query(k, "*IDN?")))
             free[self._prefixes[k]] = self._query(k, "SAI?")
-        self._names = []
+        self._names: list[str] = []
+        self._channels: list[str] = []
+        every = {prefix: list(names) for prefix, names in free.items()}
         for k in range(3):
             left = free[self._prefixes[k]]
             name = self.axes[k] if self.axes else next(iter(left), "")
@@ -68,14 +71,42 @@ class GcsStage(SerialStage):
                 raise self._fault(f"no axis {name} is left for {AXES[k]}; check stage.axes and stage.addresses.")
             left.remove(name)
             self._names.append(name)
+            self._channels.append(str(1 + every[self._prefixes[k]].index(name)))
         self._mm_per_unit = [self._scale(k) for k in range(3)]
         limits = tuple(
             (self._value(k, "TMN?") * scale, self._value(k, "TMX?") * scale)
             for k, scale in enumerate(self._mm_per_unit)
         )
-        return StageInfo(f"{'; '.join(identities)} (axes {', '.join(self._names)})", limits, self.resolution_mm)
+        self._is_powered = False
+        # A piezo stage's sensor is absolute, and its controller knows no referencing.
+        self._is_absolute = [self._switch(k, "FRF") is None for k in range(3)]
+        by_hand = ", ".join(AXES[k] for k in range(3) if self._switch(k, "RON") is False)
+        notes = (f"Referencing is off (RON) for {by_hand}: the controller takes its position on trust.",)
+        identity = f"{'; '.join(identities)} (axes {', '.join(self._names)})"
+        return StageInfo(identity, limits, self.resolution_mm, notes if by_hand else ())
+
+    def _power_up(self, k: int) -> None:
+        """Hand the axis to the computer, and switch its driver and its servo on, where the model has such switches."""
+        for command, name in (("ONL", self._channels[k]), ("EAX", self._names[k]), ("SVO", self._names[k])):
+            state = self._switch(k, command, name)
+            if state is False or (state is None and command == "SVO"):
+                self._command(k, f"{command} {name} 1")
+
+    def _switch(self, k: int, command: str, name: str = "") -> bool | None:
+        """None if the model lacks it. Such a query gets no answer, so one that does is sent after it."""
+        prefix = self._prefixes[k]
+        answer = self._query(k, f"{command}? {name or self._names[k]}\n{prefix}ERR?")[0]
+        if "=" not in answer:
+            return None
+        next(self._link.messages(_answer_length))
+        return bool(self._number(answer, r"\w+= *(\d+)"))
 
     def _start_move(self, target_mm: Position, axes: list[int]) -> None:
+        # Once per connection: a servo that a fault has switched off stays off until the user homes.
+        for k in range(0 if self._is_powered else 3):
+            if self._is_absolute[k] or self._value(k, "FRF?"):
+                self._power_up(k)
+        self._is_powered = True
         for first in self._controllers:
             own = [k for k in axes if self._prefixes[k] == self._prefixes[first]]
             if own:
@@ -95,11 +126,15 @@ class GcsStage(SerialStage):
 
     def _start_homing(self) -> None:
         for k, name in enumerate(self._names):
-            self._command(k, f"SVO {name} 1")
-        self._unreferenced, self._referencing = [0, 1, 2], -1
+            self._power_up(k)
+            if self._switch(k, "RON") is False:
+                self._command(k, f"RON {name} 1")
+        self._unreferenced, self._referencing = [k for k in range(3) if not self._is_absolute[k]], -1
 
     def _has_homed(self) -> bool:
         """One axis after another, as a controller that is referencing may refuse everything else."""
+        if not self._unreferenced:
+            return True
         k = self._unreferenced[0]
         if self._referencing != k:
             self._referencing = k

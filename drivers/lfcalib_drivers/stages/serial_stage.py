@@ -1,5 +1,6 @@
 """What the serial families share: when a move is allowed, how long it may take, and when it is done."""
 
+import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -40,6 +41,7 @@ class SerialStage(ABC):
         self._links: list[Link] = []
         self._at_mm: Position = (0.0, 0.0, 0.0)
         self._last_target_mm: Position | None = None
+        self._top_speed_mm_per_s = math.inf  # the controller's own cap, on its slowest axis
 
     @staticmethod
     def discover() -> dict[str, str]:
@@ -99,7 +101,7 @@ class SerialStage(ABC):
         # An axis that keeps its target is left alone: a servo would dither, and some controllers run a backlash cycle.
         axes = [k for k in range(3) if last is None or last[k] != position_mm[k]]
         distance_mm = sum(abs(a - b) for a, b in zip(position_mm, self._at_mm, strict=True))
-        allowed_s = 2 * distance_mm / self.speed_mm_per_s + 3 * self.reply_timeout_s
+        allowed_s = 2 * distance_mm / min(self.speed_mm_per_s, self._top_speed_mm_per_s) + 3 * self.reply_timeout_s
         if axes:
             self._move(
                 lambda: self._start_move(position_mm, axes),
@@ -152,7 +154,10 @@ class SerialStage(ABC):
         return self._links[-1]
 
     def _is_at(self, position_mm: float, target_mm: float, axis: int) -> bool:
-        return abs(position_mm - target_mm) <= max(self.tolerance_um / 1e3, self._info.resolution_mm[axis]) * (1 + 1e-9)
+        return abs(position_mm - target_mm) <= max(self.tolerance_um / 1e3, self._finest_mm(axis)) * (1 + 1e-9)
+
+    def _finest_mm(self, axis: int) -> float:
+        return self._info.resolution_mm[axis]
 
     @property
     def _name(self) -> str:

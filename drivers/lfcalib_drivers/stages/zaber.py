@@ -2,6 +2,8 @@
 
 import itertools
 import re
+import time
+import warnings
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
@@ -29,9 +31,16 @@ _BAD_FLAGS = {
     "WR": f"it has no reference position. {HOME_ADVICE}",
     "WH": f"it is not homed. {HOME_ADVICE}",
     "WL": "it met a limit sensor unexpectedly",
-    "WM": "it was pushed out of place while at rest",
     "NC": "it is being moved by its knob",
 }
+# Only a stage with an encoder shows these, so the position that is read back is still true.
+_PASSING_FLAGS = {
+    "WM": "it was pushed out of place while at rest",
+    "WS": "it stalled and recovered; look for an obstacle, or lower its speed",
+}
+# Data sheets give the microstep for this many per step.
+_USUAL_RESOLUTION = 64
+_ECHO_WAIT_S = 0.1
 
 
 class _Reply(NamedTuple):
@@ -50,6 +59,7 @@ class ZaberStage(SerialStage):
     port: str
     microstep_um: PerAxis
     axes: tuple[_Address, _Address, _Address] = ((1, 1), (2, 1), (3, 1))  # (device, axis) of x, y and z
+    resolution: Annotated[int, Field(ge=1, le=256)] | None = None  # microsteps per step that microstep_um holds for
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -64,13 +74,39 @@ class ZaberStage(SerialStage):
     def _connect(self) -> StageInfo:
         self._link = self._open_link(self.port)
         names, limits = [], []
+        self._require_renumbered()
         for k, (device, axis) in enumerate(self.axes):
             # Firmware 6 spells the first one without its dot.
             asked = (self._exchange(device, 0, f"get {name}") for name in ("device.id", "deviceid", "system.serial"))
             known = " #".join(dict.fromkeys(reply.data for reply in asked if reply.is_accepted))
             names.append(f"{AXES[k]}: device {known} axis {axis}, {self.microstep_um[k]:g} µm")
             limits.append((self._millimetres(k, "limit.min"), self._millimetres(k, "limit.max")))
-        return StageInfo(f"Zaber ({'; '.join(names)})", tuple(limits), self.resolution_mm)
+        replies = [self._exchange(*address, "get resolution") for address in self.axes]
+        found = {axis: reply.data for axis, reply in zip(AXES, replies, strict=True) if reply.is_accepted}
+        details = ", ".join(f"{axis}: resolution {value}" for axis, value in found.items())
+        unusual: tuple[str, ...] = ()
+        if set(found.values()) - {str(self.resolution or _USUAL_RESOLUTION)}:
+            if self.resolution is not None:
+                raise self._fault(f"stage.resolution is {self.resolution}, but the devices are set to {details}.")
+            unusual = (
+                f"The Zaber devices are set to {details}, and data sheets give the microstep for {_USUAL_RESOLUTION}. "
+                "Check stage.microstep_um, then confirm it with stage.resolution.",
+            )
+        return StageInfo(f"Zaber ({'; '.join(names)})", tuple(limits), self.resolution_mm, unusual, details)
+
+    def _require_renumbered(self) -> None:
+        """From the factory, every device is number 1. Each would then obey every command."""
+        self._exchange(0, 0, "")
+        time.sleep(_ECHO_WAIT_S)
+        numbers = [self._last_sender]
+        while (line := self._link.poll(line_length)) is not None:
+            if match := _REPLY.search(line.decode("latin-1").strip()):
+                numbers.append(int(match[2]))
+        if twice := [number for number, _ in self.axes if numbers.count(number) > 1]:
+            raise self._fault(
+                f"{numbers.count(twice[0])} devices answer as device {twice[0]}, so the chain was not renumbered. "
+                "Renumber it in Zaber Launcher, or send it `/renumber`."
+            )
 
     def _start_move(self, target_mm: Position, axes: list[int]) -> None:
         for k in axes:
@@ -80,7 +116,12 @@ class ZaberStage(SerialStage):
         if not all(self._command(k, "").is_idle for k in axes):
             return False
         for k in range(3):
-            self._require_sound(k, self._command(k, ""))
+            self._require_sound(k, reply := self._command(k, ""))
+            if reply.flag in _PASSING_FLAGS:
+                warnings.warn(
+                    f"{self._name}: {AXES[k]} shows {reply.flag}: {_PASSING_FLAGS[reply.flag]}.", stacklevel=1
+                )
+                self._command(k, "warnings clear")
         return True
 
     def _read_position(self) -> Position:
@@ -124,10 +165,11 @@ class ZaberStage(SerialStage):
         while True:
             # Alerts, info lines and late answers to earlier commands all pass by here.
             match = _REPLY.search(next(lines).decode("latin-1").strip())
-            if match and tuple(map(int, match.group(2, 3, 4))) == (device, axis, number):
+            if match and tuple(map(int, match.group(2, 3, 4))) == (device or int(match[2]), axis, number):
                 if match["sum"] not in (None, _checksum(match["body"])):
                     raise PassingFault(f"{self._name}: a reply was garbled on the way (bad checksum).")
                 self._link.answered()
+                self._last_sender = int(match[2])
                 return _Reply(match[5] == "OK", match[6] == "IDLE", match[7], match[8].strip())
 
 

@@ -17,6 +17,31 @@ POLL_S = 0.02
 # How long a driver has to honour a stop before it is left behind.
 GRACE_S = 0.4
 _RECONNECT_PAUSE_S = 0.25
+_REMIND_EVERY_S = 30.0
+
+
+class _Outage:
+    """The wait for a lost device. A camera takes up to half a minute to boot."""
+
+    def __init__(self, kind: str, patience_s: float, notice: Callable[[str], None]) -> None:
+        self._kind, self._patience_s, self._notice = kind, patience_s, notice
+        self._since_s: float | None = None
+        self._told_s = -math.inf
+
+    def go_on(self, cause: str) -> None:
+        now = time.monotonic()
+        self._since_s = now if self._since_s is None else self._since_s
+        if (left_s := self._since_s + self._patience_s - now) <= 0:
+            raise DeviceError(
+                f"{cause} The {self._kind} was not back within {self._patience_s:g} s (faults.reconnect_s)."
+            )
+        if now - self._told_s > _REMIND_EVERY_S:
+            self._told_s = now
+            self._notice(f"{cause} Waiting for the {self._kind} for up to {left_s:.0f} s; the run can be stopped.")
+
+    def end(self) -> None:
+        if self._since_s is not None:
+            self._notice(f"The {self._kind} is back after {time.monotonic() - self._since_s:.0f} s.")
 
 
 class DeviceCalls:
@@ -73,26 +98,34 @@ class DeviceCalls:
     def attempt(self, kind: str, call: Callable[[], T], extra_s: float = 0.0, retries: int | None = None) -> T:
         """Make one driver call, on the device thread."""
         retries = self.faults.retries if retries is None else retries
-        failures = 0
+        failures, outage = 0, _Outage(kind, self.faults.reconnect_s, self.notice)
         while True:
             self.checkpoint()
             try:
                 self._running = kind, time.monotonic() + self.faults.timeout_s + extra_s
                 if kind in self._lost:
-                    self._lost.remove(kind)
-                    self._reconnect(kind)
-                return call()
+                    self._open_again(kind)
+                result = call()
+                outage.end()
+                return result
             except Interrupted:
                 if not self.cancel.is_set():
                     raise
             except (PassingFault, OSError) as fault:
-                failures += 1
-                if isinstance(fault, ConnectionLost | OSError) and not isinstance(fault, TimeoutError):
-                    self._lost.add(kind)
                 text = str(fault) if isinstance(fault, PassingFault) else f"The {kind} failed: {fault!r}."
-                if failures > retries:
-                    raise DeviceError(f"{text} Gave up after {failures} tries." if retries else text) from fault
-                self.notice(f"{text} Trying again ({failures} of {retries}).")
+                is_lost = isinstance(fault, ConnectionLost | OSError) and not isinstance(fault, TimeoutError)
+                failures += not is_lost
+                # A device that has rebooted may show only by its silence.
+                if is_lost or failures > 1:
+                    self._lost.add(kind)
+                if not retries:
+                    raise DeviceError(text) from fault
+                if is_lost:
+                    outage.go_on(text)
+                elif failures > retries:
+                    raise DeviceError(f"{text} Gave up after {failures} tries.") from fault
+                else:
+                    self.notice(f"{text} Trying again ({failures} of {retries}).")
             except LfcalibError:
                 raise
             except Exception as error:
@@ -100,7 +133,15 @@ class DeviceCalls:
             finally:
                 self._running = "", math.inf
             if kind in self._lost:
-                self.sleep(min(_RECONNECT_PAUSE_S * 3 ** (failures - 1), 30))
+                self.sleep(_RECONNECT_PAUSE_S)
+
+    def _open_again(self, kind: str) -> None:
+        self._lost.remove(kind)
+        try:
+            self._reconnect(kind)
+        except (Interrupted, PassingFault):
+            self._lost.add(kind)
+            raise
 
     def falls_idle(self, patience_s: float) -> bool:
         self.is_hung = not wait([self.submit(lambda: None)], patience_s).done

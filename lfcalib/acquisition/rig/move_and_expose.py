@@ -83,6 +83,12 @@ class Rig:
         self.camera_info = self.call("camera", self.camera.open, retries=0)
         self.position_mm()
 
+    def restore_camera(self, details: str) -> None:
+        """To the settings that a run began with, if its driver can do that."""
+        if details != self.camera_info.details and hasattr(self.camera, "restore"):
+            self.camera_info = self.call("camera", lambda: self.camera.restore(details), retries=0)  # type: ignore[attr-defined]
+            self._settings.clear()
+
     def close(self) -> None:
         def release() -> None:
             for step in (self.stage.stop, self.stage.close, self.camera.close):
@@ -209,14 +215,16 @@ class Rig:
         with suppress(Exception):
             device.close()
         try:
-            identity = device.open().identity
+            info = device.open()
         except DeviceError as error:
             raise ConnectionLost(str(error)) from error
-        if identity != known.identity:
+        if info.identity != known.identity:
             device.close()
-            raise DeviceError(f"The {kind} came back as another device: {identity}, not {known.identity}.")
+            raise DeviceError(f"The {kind} came back as another device: {info.identity}, not {known.identity}.")
         if kind == "camera":
             self._settings.clear()
+            if info.details != known.details:
+                raise DeviceError(f"The camera came back with other settings: {info.details}, not {known.details}.")
             return
         # A controller that lost power counts from a new zero, and an absolute move would then go anywhere.
         now, ends = np.array(self.stage.position_mm()), np.array([self._reported_mm, self._heading_mm])

@@ -91,7 +91,10 @@ class DepthScanner:
         fresh, reason = None, "checks.proof is off"
         if self._recipe.checks.proof != "off":
             self._reader.announce(Activity(f"{title}: taking fresh frames for the proof"))
-            fresh, reason = take_fresh_frames(tracker), "too few other cells are within reach"
+            fresh, reason = (
+                take_fresh_frames(tracker, store.slot.findings.is_in_focal_plane),
+                "too few other cells are within reach",
+            )
         check_up = self._file.check_up
         unproven = ("the rig (its run had no check-up)",) if check_up is None else check_up.unproven
         # The depth's own proof says more than the short one could.

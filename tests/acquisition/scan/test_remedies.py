@@ -11,6 +11,8 @@ NOMINAL_STEP = {"z_mm": [6.0], "step_mm": [-0.011077, -0.011077]}
 
 def both(tmp_path, off, stage=None, camera=None):
     bench = {"stage": stage or {}, "camera": QUIET | (camera or {}), "depths": {"z_mm": [6.0]}}
+    # The proof would stop a run before the harm can be seen.
+    off = off | {"checks": {"proof": "warn"} | off.get("checks", {})}
     return Run(tmp_path / "on", **bench).calibrate(), Run(tmp_path / "off", **bench | off).calibrate()
 
 

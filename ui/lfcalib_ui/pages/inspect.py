@@ -10,7 +10,8 @@ from PyQt5.QtWidgets import QGridLayout, QTabWidget, QWidget
 from lfcalib import InputError, load
 from lfcalib.acquisition.resuming import Changes
 from lfcalib.export.convert import convert
-from lfcalib.files.access import require_writable, whole_or_nothing
+from lfcalib.files.access import require_writable
+from lfcalib.files.durable import whole_or_nothing
 from lfcalib.files.loading import PSF_SUFFIXES
 from lfcalib.files.psf import INTERPOLATED, MISSING, Psf
 from lfcalib.quality.report import write_report

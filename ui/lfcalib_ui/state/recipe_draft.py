@@ -6,7 +6,7 @@ from typing import Any
 from PyQt5.QtCore import QObject, pyqtSignal
 
 from lfcalib.devices.registry import KINDS, build_device
-from lfcalib.files.access import whole_or_nothing
+from lfcalib.files.durable import whole_or_nothing
 from lfcalib.recipe.problems import RecipeError
 from lfcalib.recipe.reading import LoadedRecipe, validate
 from lfcalib.recipe.schema import setting_tables

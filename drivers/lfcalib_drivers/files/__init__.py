@@ -1,0 +1,1 @@
+"""A camera whose own software saves its frames into a folder."""

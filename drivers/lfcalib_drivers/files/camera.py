@@ -1,0 +1,93 @@
+"""The `files` driver."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from threading import Event
+from typing import Annotated, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from lfcalib import CameraInfo, ConnectionLost, DeviceError, InputError, Interrupted, Region
+from lfcalib.files.images.single import read_image
+from lfcalib.recipe.schema import NotNegative, Positive, RecipePath
+from lfcalib_drivers.files.command import Command, run_command, takes_exposure
+from lfcalib_drivers.files.folder_watch import FolderWatch
+
+_EXPOSURE_RANGE_S = (1e-5, 60.0)
+
+
+@dataclass(kw_only=True)
+class FilesCamera:
+    """Frames that other software saves into a folder, on a command or freely."""
+
+    settings_that_load_code: ClassVar = ("command",)
+
+    folder: RecipePath
+    saturation_counts: Positive
+    command: Command | None = None
+    fixed_exposure_s: Positive = 0.01
+    timeout_s: Positive = 30.0
+    quiet_s: NotNegative = 0.1  # a file must stay unchanged this long to count as finished
+    # With no command. One file may be half written when the stage stops, and the next one half exposed.
+    discard_frames: Annotated[int, Field(ge=1, le=100)] = 2
+    remove_frames: bool = False
+
+    def __post_init__(self) -> None:
+        self._whole: Region | None = None
+        self._exposure_s = self.fixed_exposure_s
+        is_adjustable = self.command is not None and takes_exposure(self.command)
+        self._range_s = _EXPOSURE_RANGE_S if is_adjustable else (self.fixed_exposure_s,) * 2
+
+    def open(self) -> CameraInfo:
+        """Only a frame tells the sensor's size."""
+        folder, frame = Path(self.folder), None
+        if self.command is not None:
+            with suppress(OSError):
+                folder.mkdir(exist_ok=True)
+        elif (old := FolderWatch(folder, 0).newest_old) is not None:
+            with suppress(InputError):
+                frame = read_image(old)
+        if frame is None:
+            frame = self._new_frame(0, Event())
+        self._whole = Region(0, 0, *frame.shape)
+        return CameraInfo(
+            "Frames from a folder", (frame.shape[0], frame.shape[1]), self.saturation_counts, self._range_s
+        )
+
+    def close(self) -> None:
+        self._whole = None
+
+    def set_exposure(self, exposure_s: float) -> float:
+        self._exposure_s = float(np.clip(exposure_s, *self._range_s))
+        return self._exposure_s
+
+    def set_region(self, region: Region) -> Region:
+        if self._whole is None:
+            raise ConnectionLost("The files camera is not open.")
+        return self._whole
+
+    def grab(self, cancel: Event) -> np.ndarray:
+        if self._whole is None:
+            raise ConnectionLost("The files camera is not open.")
+        if cancel.is_set():
+            raise Interrupted
+        return self._new_frame(0 if self.command else self.discard_frames, cancel)
+
+    def _new_frame(self, discard: int, cancel: Event) -> np.ndarray:
+        watch, allowed_s = FolderWatch(Path(self.folder), self.quiet_s), self.timeout_s + self._exposure_s
+        if self.command is not None:
+            run_command(self.command, self._exposure_s, allowed_s, cancel)
+            watch.note_command_ended()
+        for _ in range(discard + 1):
+            path, frame = watch.next_frame(allowed_s, cancel)
+            if frame.max() > self.saturation_counts:
+                raise DeviceError(
+                    f"{path} holds counts up to {frame.max():g}, past camera.saturation_counts = "
+                    f"{self.saturation_counts:g}. Give the highest value that the saved files can hold."
+                )
+            if self.remove_frames:
+                with suppress(OSError):
+                    path.unlink()
+        return frame

@@ -1,0 +1,1 @@
+"""Stages and cameras through Micro-Manager's device adapters."""

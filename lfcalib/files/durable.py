@@ -1,0 +1,99 @@
+"""Getting bytes onto the medium, so that neither a crash nor a full disk leaves half a file."""
+
+import errno
+import itertools
+import os
+import struct
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from lfcalib.errors import DiskError
+from lfcalib.files.access import writing
+
+# From macOS's fcntl.h.
+_FULL_SYNC, _PREALLOCATE, _ALL_OR_NOTHING, _FROM_PHYSICAL_END = 51, 42, 4, 3
+_UNSUPPORTED = (errno.EINVAL, errno.EOPNOTSUPP, errno.ENOTSUP, errno.ENOTTY)
+# Windows refuses to replace a file while a reader or a virus scanner has either one open.
+_WAITS_FOR_READERS_S = (0.1, 0.4, 1.5)
+
+
+def sync(descriptor: int) -> None:
+    if sys.platform == "darwin":
+        import fcntl
+
+        # There, fsync stops at the drive's cache. Network shares know only fsync.
+        with _if_supported():
+            fcntl.fcntl(descriptor, _FULL_SYNC)
+            return
+    os.fsync(descriptor)
+
+
+def reserve(path: Path) -> None:
+    """A sparse file could meet a full disk in mid-scan. Windows makes none unasked."""
+    with path.open("r+b") as file, _if_supported():
+        size_bytes = path.stat().st_size
+        if sys.platform == "darwin":
+            import fcntl
+
+            if (lacking_bytes := size_bytes - 512 * path.stat().st_blocks) > 0:
+                request = struct.pack("Iiqqq", _ALL_OR_NOTHING, _FROM_PHYSICAL_END, 0, lacking_bytes, 0)
+                fcntl.fcntl(file.fileno(), _PREALLOCATE, request)
+        elif hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(file.fileno(), 0, size_bytes)
+
+
+@contextmanager
+def whole_or_nothing(path: Path) -> Iterator[Path]:
+    """Yield a name to write under. It becomes `path` once it is complete and on disk; half a file is removed."""
+    partial = path.with_name(f"{path.name}.partial")
+    try:
+        with writing(path):
+            yield partial
+            with partial.open("r+b") as file:
+                sync(file.fileno())
+    except BaseException:
+        with suppress(OSError):
+            partial.unlink()
+        raise
+    put_in_place(partial, path)
+
+
+def put_in_place(finished: Path, path: Path) -> None:
+    """Finished work is never discarded: if `path` cannot be replaced, it is kept beside it."""
+    for wait_s in (*_WAITS_FOR_READERS_S, None):
+        try:
+            finished.replace(path)
+            break
+        except OSError as error:
+            if wait_s is None or not isinstance(error, PermissionError):
+                raise DiskError(
+                    f"Cannot replace {path}: {error.strerror}. Is it open in another program? "
+                    f"The finished file is kept as {_kept_beside(finished, path)}."
+                ) from error
+            time.sleep(wait_s)
+    # The new name must survive a power cut too. Windows cannot open a folder, and does not need to.
+    with suppress(OSError):
+        folder = os.open(path.absolute().parent, os.O_RDONLY)
+        try:
+            sync(folder)
+        finally:
+            os.close(folder)
+
+
+def _kept_beside(finished: Path, path: Path) -> Path:
+    names = (path.with_stem(f"{path.stem}-new{number if number > 1 else ''}") for number in itertools.count(1))
+    with suppress(OSError):
+        return finished.rename(next(name for name in names if not name.exists()))
+    return finished
+
+
+@contextmanager
+def _if_supported() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED:
+            raise

@@ -1,0 +1,31 @@
+"""Indexed images. A palette is a display table, unless an optimiser has moved the grey values into it."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+# The mean step from entry to entry, in 8-bit levels. Display tables run smoothly; a quantised picture's does not.
+_ROUGHEST_TABLE = 20
+
+
+def counts_behind_palette(path: Path, indices: np.ndarray, palette: np.ndarray) -> np.ndarray:
+    """`palette` is (entries, 3), in 8 bits."""
+    palette = palette.astype(int)
+    if indices.max() >= len(palette):
+        return indices
+    if (palette != palette[:, :1]).any():
+        if np.abs(np.diff(palette[: indices.max() + 1], axis=0)).sum() > 3 * _ROUGHEST_TABLE * indices.max():
+            warnings.warn(
+                f"{path} has an irregular palette. Its indices are taken as the counts, which is wrong if it is a "
+                "colour picture that was reduced to a palette.",
+                stacklevel=1,
+            )
+        return indices
+    grey, steps = palette[:, 0], np.diff(palette[:, 0])
+    is_whole_table = len(grey) >= 256 and ((steps >= 0).all() or (steps <= 0).all())
+    is_cut_short = len(grey) > 2 and (grey == 255 - np.arange(len(grey))).all()
+    if is_whole_table or is_cut_short or np.array_equal(grey[indices], indices):
+        return indices
+    warnings.warn(f"{path} has a compacted grey palette; its grey values are taken as the counts.", stacklevel=1)
+    return grey.astype(np.uint8)[indices]

@@ -1,0 +1,161 @@
+"""TIFF files in each dialect: plain pages, sub-images, ImageJ and OME."""
+
+import logging
+import math
+import re
+import struct
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from lfcalib import limits
+from lfcalib.errors import InputError
+from lfcalib.files.images.frames import Frames, without_alpha
+
+# tifffile logs a damaged file's details before it raises; the user gets one message.
+logging.getLogger("tifffile").addHandler(logging.NullHandler())
+
+_LOSSLESS = {"NONE", "LZW", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "LZMA", "ZSTD", "ZSTD_DEPRECATED", "PNG"}
+_LOSSLESS |= {"CCITTRLE", "CCITTFAX3", "CCITTFAX4", "PIXTIFF"}
+# How a stream begins in the lossless modes of JPEG (frame type 3), WebP and JPEG 2000 (the reversible wavelet).
+_LOSSLESS_MODES = re.compile(
+    rb"\xff\xd8(?:(?!\xff\xda).)*?\xff\xc3|RIFF.{4}WEBPVP8L|.{0,200}?\xff\x4f\xff\x51.*?\xff\x52.{11}\x01", re.DOTALL
+)
+_STREAM_HEAD_BYTES = 600
+Plane = Callable[[], np.ndarray]  # gives (samples, rows, columns)
+
+
+def open_tiff(path: Path) -> Frames:
+    # An OME file may name others. They are frames of their own when a folder is read.
+    file = tifffile.TiffFile(path, _multifile=False)
+    try:
+        return _largest_image(path, file)
+    except BaseException:
+        file.close()
+        raise
+
+
+def _largest_image(path: Path, file: tifffile.TiffFile) -> Frames:
+    limits.require_frame_count(int((file.imagej_metadata or {}).get("images", 1)), str(path))
+    every: list[Any] = [level for series in file.series for level in series.levels]
+    page = max((series.keyframe for series in every), key=lambda page: page.imagelength * page.imagewidth)
+    shape = page.imagelength, page.imagewidth
+    limits.require_image_size((*shape, page.imagedepth, -(-page.samplesperpixel // 4)), str(path))
+    chosen = [series for series in every if (series.keyframe.imagelength, series.keyframe.imagewidth) == shape]
+    for series in chosen:
+        _require_lossless(path, file, series.keyframe)
+    is_inverted = _is_inverted(path, file, page)
+    frames = [frame for series in chosen for frame in _frames_of_series(path, file, series)]
+    frames += _frames_cut_off(path, file, page, frames)
+    is_colour = page.photometric == tifffile.PHOTOMETRIC.RGB or len(page.extrasamples) == page.samplesperpixel - 1 == 1
+    if len(frames) == len(frames[0]) == 1 and _may_be_a_short_stack(path, file, page, frames[0][0]):
+        samples = frames[0][0]()
+        return Frames(path, len(samples), shape, lambda index: samples[index][None], close=file.close)
+
+    def read(index: int) -> np.ndarray:
+        values = np.concatenate([without_alpha(plane()) if is_colour else plane() for plane in frames[index]])
+        return (2**page.bitspersample - 1) - values if is_inverted else values
+
+    return Frames(path, len(frames), shape, read, is_colour and len(frames[0]) == 1, file.close)
+
+
+def _frames_of_series(path: Path, file: tifffile.TiffFile, series: Any) -> list[list[Plane]]:
+    """For each frame, its channels."""
+    page = series.keyframe
+    count = max(1, series.size // page.size)
+    limits.require_frame_count(count, str(path))
+    if series.dataoffset is not None and page.imagedepth == 1:
+        planes = [partial(_raw_plane, path, file, page, series.dataoffset + k * page.nbytes) for k in range(count)]
+    else:
+        planes = [partial(_page, path, series, k, z) for k in range(count) for z in range(page.imagedepth)]
+    outer = {
+        k: length for k, (axis, length) in enumerate(zip(series.axes, series.shape, strict=True)) if axis not in "YXS"
+    }
+    if math.prod(outer.values()) != len(planes):
+        return [[plane] for plane in planes]
+    order = np.arange(len(planes)).reshape(list(outer.values()))
+    axes = [series.axes[k] for k in outer]
+    order = np.moveaxis(order, axes.index("C"), -1) if "C" in axes else order[..., None]
+    if sum(length > 1 for length in order.shape[:-1]) > 1:
+        warnings.warn(f"{path} has the axes {series.axes}; its planes are taken as frames, in order.", stacklevel=1)
+    frames = order.reshape(-1, order.shape[-1])
+    if file.is_ome and _names_other_files(path, file):
+        here = [[k for k in frame if series[int(k)] is not None] for frame in frames]
+        return [[planes[k] for k in frame] for frame in here if frame]
+    return [[planes[k] for k in frame] for frame in frames]
+
+
+def _frames_cut_off(path: Path, file: tifffile.TiffFile, page: Any, found: list[list[Plane]]) -> list[list[Plane]]:
+    """What the file promises past the pages that were found. A frame that is not there raises when it is read."""
+    count = sum(map(len, found))
+    if (promised := int((file.imagej_metadata or {}).get("images", 0))) > count:
+        if page.is_contiguous and len(found[0]) == 1 and file.imagej_metadata.get("channels", 1) == 1:  # type: ignore[union-attr]
+            # ImageJ lays all frames end to end, and may describe only the first.
+            start = page.dataoffsets[0]
+            return [[partial(_raw_plane, path, file, page, start + k * page.nbytes)] for k in range(count, promised)]
+        return [[partial(_absent, path)]] * (promised - count)
+    file.filehandle.seek(file.pages.next_page_offset or 0)
+    link = file.filehandle.read(file.tiff.offsetsize)
+    has_more = len(link) < file.tiff.offsetsize or struct.unpack(file.tiff.offsetformat, link)[0]
+    return [[partial(_absent, path)]] if has_more and count == len(file.pages) else []
+
+
+def _raw_plane(path: Path, file: tifffile.TiffFile, page: Any, offset: int) -> np.ndarray:
+    if offset + page.nbytes > file.filehandle.size:
+        _absent(path)
+    values = np.fromfile(path, file.byteorder + page.dtype.char, page.size, offset=offset)
+    return _samples_first(values.reshape(page.shaped)[:, 0])
+
+
+def _page(path: Path, series: Any, index: int, z: int) -> np.ndarray:
+    page = series[index] if index < len(series) else None
+    # tifffile would fill what is missing with zeros.
+    if page is None or not all(page.databytecounts) or not all(page.dataoffsets):
+        return _absent(path)
+    return _samples_first(page.asarray().reshape(series.keyframe.shaped)[:, z])
+
+
+def _samples_first(values: np.ndarray) -> np.ndarray:
+    """From (planar samples, rows, columns, interleaved samples)."""
+    return np.moveaxis(values, -1, 0).reshape(-1, *values.shape[1:3])
+
+
+def _absent(path: Path) -> np.ndarray:
+    raise InputError(f"{path} is truncated, damaged or still being written: a frame's data is not in the file.")
+
+
+def _names_other_files(path: Path, file: tifffile.TiffFile) -> bool:
+    return len(set(re.findall(r'FileName="([^"]*)"', file.ome_metadata or ""))) > 1
+
+
+def _require_lossless(path: Path, file: tifffile.TiffFile, page: Any) -> None:
+    name = tifffile.COMPRESSION(page.compression).name
+    file.filehandle.seek(page.dataoffsets[0])
+    if name not in _LOSSLESS and not _LOSSLESS_MODES.match(file.filehandle.read(_STREAM_HEAD_BYTES)):
+        raise InputError(
+            f"{path} is compressed with {name}, which is lossy: like a JPEG file, it has changed counts. "
+            "Save the frame again uncompressed, or with LZW or Deflate."
+        )
+
+
+def _is_inverted(path: Path, file: tifffile.TiffFile, page: Any) -> bool:
+    """ImageJ uses MinIsWhite for an inverted look-up table. Palettes are display tables in any TIFF."""
+    if page.photometric != tifffile.PHOTOMETRIC.MINISWHITE or file.is_imagej or page.dtype.kind != "u":
+        return False
+    warnings.warn(f"{path} is marked as having white at zero (MinIsWhite), so its values are inverted.", stacklevel=1)
+    return True
+
+
+def _may_be_a_short_stack(path: Path, file: tifffile.TiffFile, page: Any, plane: Plane) -> bool:
+    """Unless told otherwise, tifffile saves three or four frames as the planes of a colour image."""
+    if not (file.is_shaped and page.axes == "SYX") or (without_alpha(plane()) == plane()[0]).all():
+        return False
+    warnings.warn(
+        f"{path} has {page.samplesperpixel} planes marked as colours; they are taken as frames.", stacklevel=1
+    )
+    return True
