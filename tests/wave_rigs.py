@@ -28,8 +28,8 @@ _FINE = {"backlash_mm": 0.001}
 _COARSE = {"backlash_mm": 0.02}
 # Each has the camera, the motion and depths out of focus.
 RIGS = {
-    "microscope": (_MICROSCOPE | {"layout": "rectangular"}, _FINE, [0.0015, -0.001]),
-    "hexagonal microscope": (_MICROSCOPE | {"layout": "hexagonal", "pitch_px": 12.3}, _FINE, [0.001, -0.001]),
+    "microscope": (_MICROSCOPE | {"layout": "rectangular"}, _FINE, [-0.0015, 0.001]),
+    "hexagonal microscope": (_MICROSCOPE | {"layout": "hexagonal", "pitch_px": 12.3}, _FINE, [-0.001, 0.001]),
     "three types": (_WAVES | {"layout": "hexagonal", "lens_types": 3}, _COARSE, [6.0, 4.0]),
     "square camera": (_WAVES | {"layout": "rectangular", "lens_types": 1, "rotation_deg": 0.4}, _COARSE, [6.0, 4.0]),
 }

@@ -1,25 +1,39 @@
-"""Spread a compiled loop over the cores.
+"""Spread work over the cores.
 
 Plain threads around kernels that release the GIL: numba's own pool may abort when two threads enter it at once, and the
 engine, the window and a user's script can all be here together.
 """
 
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
 
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 _ELEMENTS_PER_THREAD = 400_000
-# Memory, not arithmetic, limits these kernels; more threads than this only queue for it.
+# Memory, not arithmetic, limits the kernels of `split_range`; more threads than this only queue for it.
 _MOST_THREADS = 8
+_this_thread = threading.local()
 
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def free_threads() -> int:
+    """One, inside work that is parallel already."""
+    return 1 if getattr(_this_thread, "is_worker", False) else core_count()
+
+
 def split_range(work: Callable[[int, int], object], count: int, elements: int) -> None:
     """Call `work(start, stop)` on parts of `range(count)`, in as many threads as `elements` are worth."""
-    threads = max(1, min(core_count(), _MOST_THREADS, count, elements // _ELEMENTS_PER_THREAD))
+    threads = max(1, min(free_threads(), _MOST_THREADS, count, elements // _ELEMENTS_PER_THREAD))
     if threads == 1:
         work(0, count)
         return
@@ -29,3 +43,45 @@ def split_range(work: Callable[[int, int], object], count: int, elements: int) -
         work(cuts[0], cuts[1])
         for other in others:
             other.result()
+
+
+def in_parallel(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Like `map`. Many small matrix products go faster side by side than with each one spread over the cores."""
+    items = list(items)
+    if min(free_threads(), len(items)) < 2:
+        return [work(item) for item in items]
+    with _one_blas_thread():
+        pool = ThreadPoolExecutor(min(free_threads(), len(items)), initializer=_mark_as_worker)
+        try:
+            return list(pool.map(work, items))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _mark_as_worker() -> None:
+    _this_thread.is_worker = True
+
+
+class _BlasLimit:
+    """The limit holds for the whole process, so the first caller sets it and the last one lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._callers = threading.Lock(), 0
+        self._limit: Any = None
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._callers:
+                self._limit = _libraries().limit(limits=1, user_api="blas")
+            self._callers += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._callers -= 1
+                if not self._callers:
+                    self._limit.restore_original_limits()
+
+
+_libraries, _one_blas_thread = cache(ThreadpoolController), _BlasLimit()

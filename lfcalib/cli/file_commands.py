@@ -62,6 +62,24 @@ def convert(
     terminal.say(f"Wrote {output}.")
 
 
+def simulate(
+    optics: Annotated[str, typer.Argument(metavar="OPTICS", help="A TOML file, or the name of a bundled one.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="PSF", help="A .h5, .mat, .npz or .npy file.")],
+    overwrite: Overwrite = False,
+) -> None:
+    """Compute H and H′ from the optics."""
+    from lfcalib.cli import terminal
+    from lfcalib.export.simulate import simulate as compute
+
+    with terminal.progress_bar("Computing") as progress:
+        computed = compute(optics, output, overwrite, progress)
+    ns, nt, nx, ny, nz = computed.shape
+    terminal.say(
+        f"Wrote {output}: window {ns} × {nt}, cell {nx} × {ny}, {nz} depth{'s' * (nz > 1)}, "
+        f"at {computed.samples_per_pixel} samples per pixel."
+    )
+
+
 def grid(
     image: Annotated[
         Path, typer.Argument(metavar="WHITE_IMAGE", help="An image or a stack of them; or a Raytrix calibration XML.")
@@ -146,24 +164,33 @@ def reconstruct(
 
 
 def init(
-    output: Annotated[Path, typer.Argument(metavar="[FILE]", help="The recipe to write.")] = Path("recipe.toml"),
-    source: Annotated[
-        str | None, typer.Option("--from", metavar="RECIPE", help="Copy a bundled recipe, such as r29-zaber.")
+    output: Annotated[
+        Path | None, typer.Argument(metavar="[FILE]", help="Default: recipe.toml or optics.toml.")
     ] = None,
+    source: Annotated[
+        str | None, typer.Option("--from", metavar="NAME", help="Copy a bundled file, such as r29-zaber.")
+    ] = None,
+    optics: Annotated[bool, typer.Option("--optics", help="Write an optics file for `simulate`.")] = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a commented recipe to start from."""
+    """Write a commented recipe or optics file to start from."""
     from lfcalib.files.access import require_writable
     from lfcalib.files.durable import whole_or_nothing
+    from lfcalib.optics.description import TEMPLATE, bundled_optics, find_optics
     from lfcalib.recipe.reading import find_recipe
     from lfcalib.recipe.text import read_text
     from lfcalib.recipe.writing import template
 
+    optics = optics or source in bundled_optics()
+    output = output or Path("optics.toml" if optics else "recipe.toml")
     require_writable(output, overwrite)
-    text = template() if source is None else read_text(find_recipe(source))
+    if optics:
+        text, then = read_text(find_optics(source or TEMPLATE)), f"simulate {output} -o psf.h5"
+    else:
+        text, then = template() if source is None else read_text(find_recipe(source)), f"run {output} --dry-run"
     with whole_or_nothing(output) as partial:
         partial.write_text(text, encoding="utf-8")
-    typer.echo(f"Wrote {output}. Edit it, then try: lfcalib run {output} --dry-run")
+    typer.echo(f"Wrote {output}. Edit it, then try: lfcalib {then}")
 
 
 def _whole_numbers(text: str, option: str, form: str) -> list[int]:

@@ -13,6 +13,7 @@ for command in (
     rig_commands.run,
     rig_commands.resume,
     rig_commands.gui,
+    file_commands.simulate,
     file_commands.check,
     file_commands.convert,
     file_commands.grid,

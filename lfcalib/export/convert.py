@@ -18,6 +18,12 @@ from lfcalib.files.psf import INTERPOLATED, Psf
 _WRITERS = {".h5": write_h5, ".hdf5": write_h5, ".mat": write_mat, ".npz": write_npz, ".npy": write_npy}
 
 
+def require_psf_output(output: Path, overwrite: bool, source: Path) -> None:
+    if output.suffix.lower() not in _WRITERS:
+        raise InputError(f"The suffix of {output.name} must name the format: .h5, .mat, .npz or .npy.")
+    require_writable(output, overwrite, source)
+
+
 def convert(
     psf: Psf,
     output: Path,
@@ -26,16 +32,15 @@ def convert(
     progress: Callable[[int, int], object] = lambda done, total: None,
 ) -> None:
     """What the user should know about the result comes as warnings."""
-    writer = _WRITERS.get(output.suffix.lower())
-    if writer is None:
-        raise InputError(f"The suffix of {output.name} must name the format: .h5, .mat, .npz or .npy.")
+    require_psf_output(output, overwrite, psf.path)
+    writer = _WRITERS[output.suffix.lower()]
     ns, nt, nx, ny, nz = psf.H.shape
     try:
         require_edges(edges, (nx, ny))
     except ValueError as error:
         raise InputError(str(error)) from None
-    require_writable(output, overwrite, psf.path)
     psf.require_complete("exported")
+    psf.require_light()
     arrays = ["H"] if writer is write_npy else ["H", "Ht"]
     require_space(output, 4 * len(arrays) * math.prod(psf.H.shape))
 
@@ -56,5 +61,8 @@ def convert(
         )
     if writer is not write_h5 and (count := int((psf.state == INTERPOLATED).sum())):
         warnings.warn(f"{count} voxels are interpolated, and only the .h5 format marks which.", stacklevel=2)
+    if failed := [z for z, found in enumerate(psf.findings) if found.verdict and found.verdict.problems]:
+        depths_text = ", ".join(map(str, failed))
+        warnings.warn(f"These depths failed their checks, and are exported all the same: {depths_text}.", stacklevel=2)
     if psf.H.dtype.itemsize > 4:
         warnings.warn(f"H was {psf.H.dtype}, and is written as float32.", stacklevel=2)

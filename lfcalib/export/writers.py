@@ -30,7 +30,7 @@ def write_h5(path: Path, psf: Psf, depths: Depths, edges: str) -> None:
         _carry_over(psf.path, file)
         file.attrs["edges"] = edges
         file["state"] = psf.state
-        for name, values in (("depths/z_mm", psf.z_mm), ("CAindex", psf.ca_index)):
+        for name, values in (("depths/z_mm", psf.z_mm), ("depths/voxel_mm", psf.voxel_mm), ("CAindex", psf.ca_index)):
             if values is not None and name not in file:
                 file[name] = values
         for name in ("H", "Ht"):
@@ -53,6 +53,12 @@ def write_mat(path: Path, psf: Psf, depths: Depths, edges: str) -> None:
                 gaps = np.diff(small["x3objspace"])
                 if len(gaps) and np.allclose(gaps, gaps[0], rtol=1e-6, atol=0):
                     small["zspacing"] = gaps[:1]
+            if psf.voxel_mm is not None:
+                small["voxel_mm"] = psf.voxel_mm
+                for name, n, size_mm in zip(
+                    ("x1objspace", "x2objspace"), (nx, ny), psf.voxel_mm.mean(axis=0), strict=True
+                ):
+                    small[name] = (np.arange(n) - n // 2) * size_mm / 1e3
             for name, values in small.items():
                 file[name] = np.atleast_2d(values).T
             for dataset in file.values():
@@ -72,7 +78,7 @@ def write_npz(path: Path, psf: Psf, depths: Depths, edges: str) -> None:
         for name in ("H", "Ht"):
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
                 _stream_npy(file, psf.H.shape, depths(name))
-        for name, values in (("z_mm", psf.z_mm), ("CAindex", psf.ca_index)):
+        for name, values in (("z_mm", psf.z_mm), ("voxel_mm", psf.voxel_mm), ("CAindex", psf.ca_index)):
             if values is not None:
                 with archive.open(f"{name}.npy", "w") as file:
                     np.save(file, values)

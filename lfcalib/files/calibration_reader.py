@@ -66,6 +66,7 @@ def read_calibration(path: Path) -> Psf:
         facts |= {label: str(file.attrs[key]) for key, label in _FACTS.items() if file.attrs.get(key)}
         if (grid := _grid(file)) is not None:
             facts["Lens grid"] = grid.describe()
+        step_mm = _small(file, "depths/step_mm", nz)
         return Psf(
             path,
             H,
@@ -73,7 +74,9 @@ def read_calibration(path: Path) -> Psf:
             state,
             z_mm=_small(file, "depths/z_mm", nz),
             ca_index=_small(file, "CAindex", nz),
-            step_mm=_small(file, "depths/step_mm", nz),
+            step_mm=step_mm,
+            voxel_mm=_small(file, "depths/voxel_mm", nz) if step_mm is None else np.linalg.norm(step_mm, axis=1),
+            is_measured="rectification" in file,
             findings=[] if findings is None else [Findings.decode(text) for text in findings],
             facts=facts,
             check_up=stored_check_up(file),

@@ -7,8 +7,9 @@ from pathlib import Path
 from lfcalib.errors import InputError
 from lfcalib.files.access import first_bytes, reading
 from lfcalib.files.calibration_reader import read_calibration
-from lfcalib.files.matlab_reader import read_mat5, read_mat73
-from lfcalib.files.numpy_reader import read_npy, read_npz
+from lfcalib.files.foreign.axis_order import in_our_order
+from lfcalib.files.foreign.matlab_reader import read_mat5, read_mat73
+from lfcalib.files.foreign.numpy_reader import read_npy, read_npz
 from lfcalib.files.psf import Psf
 
 PSF_SUFFIXES = (".h5", ".hdf5", ".mat", ".npz", ".npy")
@@ -31,7 +32,7 @@ def load(path: str | os.PathLike[str]) -> Psf:
     ):
         if is_this:
             with reading(path, kind):
-                return reader(path)
+                return reader(path) if reader is read_calibration else in_our_order(reader(path))
     advice = " In Octave, save it with `save -v7`." if b"Octave" in head[:40] else ""
     raise InputError(f"{path} is not a PSF file: lfcalib reads its own .h5, MATLAB's .mat, and .npy or .npz.{advice}")
 

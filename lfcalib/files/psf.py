@@ -15,6 +15,15 @@ MISSING, MEASURED, INTERPOLATED = 0, 1, 2
 
 
 @dataclass(frozen=True)
+class Extras:
+    """What another program's file may say beside H, unchecked."""
+
+    z_mm: Any = None
+    ca_index: Any = None
+    voxel_mm: Any = None  # along x and y, for all depths or for each
+
+
+@dataclass(frozen=True)
 class Psf:
     """Public: `H` and `Ht`, indexed [s, t, x, y, z]; `state` (nz, nx, ny); `z_mm` (nz), or None if unknown."""
 
@@ -30,15 +39,21 @@ class Psf:
     check_up: CheckUp | None = None
     tolerance_voxels: float | None = None
     has_work_left: bool = False
+    voxel_mm: np.ndarray | None = None  # (nz, 2)
+    is_measured: bool = False  # by lfcalib
 
     @classmethod
-    def foreign(cls, path: Path, H: LazyArray, Ht: LazyArray | None, z_mm: Any = None, ca_index: Any = None) -> Self:
+    def foreign(cls, path: Path, H: LazyArray, Ht: LazyArray | None, extras: Extras) -> Self:
         """From another program's arrays. Extras that do not fit H are left out."""
         _, _, nx, ny, nz = H.shape
         if Ht is not None and (Ht.shape != H.shape or Ht.dtype.kind not in "biuf"):
             Ht = None
         state = np.broadcast_to(np.uint8(MEASURED), (nz, nx, ny))
-        return cls(path, H, BackprojectionArray(H, Ht), state, _fitting(z_mm, (nz,)), _fitting(ca_index, (nz, 2)))
+        z_mm, ca_index = _fitting(extras.z_mm, (nz,)), _fitting(extras.ca_index, (nz, 2))
+        voxel_mm = _fitting(extras.voxel_mm, (2,))
+        voxel_mm = _fitting(extras.voxel_mm, (nz, 2)) if voxel_mm is None else np.tile(voxel_mm, (nz, 1))
+        voxel_mm = voxel_mm if voxel_mm is not None and voxel_mm.min() > 0 else None
+        return cls(path, H, BackprojectionArray(H, Ht), state, z_mm, ca_index, voxel_mm=voxel_mm)
 
     def depth(self, z: int) -> np.ndarray:
         """H[..., z] as float32, refused if it is not finite."""
@@ -55,6 +70,14 @@ class Psf:
                 f"{self.path} is incomplete: {missing} of {self.state.size} voxels are missing, so it cannot be "
                 f"{purpose}. Finish it with `lfcalib resume`."
             )
+
+    def require_light(self) -> None:
+        middle = self.H.shape[2] // 2, self.H.shape[3] // 2
+        depths = range(self.H.shape[4])
+        if not any((self.H[:, :, *middle, z] > 0).any() for z in depths) and not any(
+            (self.depth(z) > 0).any() for z in depths
+        ):
+            raise InputError(f"{self.path}: H holds no light; none of its values is above zero.")
 
     def __enter__(self) -> Self:
         return self

@@ -26,7 +26,10 @@ _FILL = 0.94
 
 @dataclass(kw_only=True)
 class Optics:
-    """At z = 0 the source is focused on the array. A larger z brings it closer, and its image behind the array."""
+    """At z = 0 the source is focused on the array. A larger z brings it closer, and its image behind the array.
+
+    A microscope counts z the other way, as optics files do.
+    """
 
     sensor_px: tuple[_SensorSide, _SensorSide] = (600, 640)
     layout: Literal["rectangular", "hexagonal"] = "hexagonal"
@@ -75,7 +78,7 @@ class Optics:
         image = np.zeros((region.height, region.width), np.float32)
         z_mm, chief = float(np.asarray(position_mm)[2]), self.chief_px(position_mm)
         if self.magnification is not None:
-            return self._waves.image(chief, 1e3 * z_mm, region)
+            return self._waves.image(chief, -1e3 * z_mm, region)
         if self.distance_mm - z_mm <= self.focal_length_mm:
             return image
         array_mm, focus_mm = self._image_distance_mm(0), self._image_distance_mm(z_mm)

@@ -16,7 +16,7 @@ from numpy.lib import format as npy
 from lfcalib.errors import InputError
 from lfcalib.files.access import reading, require_space, writing
 from lfcalib.files.lazy import MATLAB_ORDER, ComputedArray, LazyArray, RawArray, Storage
-from lfcalib.files.psf import Psf, require_psf_array
+from lfcalib.files.psf import Extras, Psf, require_psf_array
 
 _SMALL_BYTES = 10**6
 _ZIP_HEADER = struct.Struct("<26xHH")
@@ -25,7 +25,7 @@ _ZIP_HEADER = struct.Struct("<26xHH")
 def read_npy(path: Path) -> Psf:
     with path.open("rb") as file:
         storage = _header(path, file, path.stat().st_size)
-        return Psf.foreign(path, RawArray(storage, file.tell()), None)
+        return Psf.foreign(path, RawArray(storage, file.tell()), None, Extras())
 
 
 def read_npz(path: Path) -> Psf:
@@ -34,9 +34,9 @@ def read_npz(path: Path) -> Psf:
         if "H" not in members:
             raise InputError(f"{path} holds no array named H, only {', '.join(list(members)[:12]) or 'nothing'}.")
         H, Ht = (_member(path, archive, members[name]) if name in members else None for name in ("H", "Ht"))
-        z_mm, ca_index = (_small(archive, members.get(name)) for name in ("z_mm", "CAindex"))
+        extras = Extras(*(_small(archive, members.get(name)) for name in ("z_mm", "CAindex", "voxel_mm")))
     assert H is not None
-    return Psf.foreign(path, H, Ht, z_mm, ca_index)
+    return Psf.foreign(path, H, Ht, extras)
 
 
 def _shape_and_type(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:

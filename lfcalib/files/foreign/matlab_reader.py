@@ -1,0 +1,140 @@
+"""PSFs in MATLAB files: Prevedel's arrays and oLaF's cell arrays, as MAT v5, v7 or v7.3."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from scipy import io, sparse
+
+from lfcalib.errors import InputError
+from lfcalib.files.access import reading
+from lfcalib.files.foreign.olaf import CellArray, olaf_psf, require_cell_shape
+from lfcalib.files.lazy import MATLAB_ORDER, ComputedArray, LazyArray, Slices, hdf5_array, open_hdf5
+from lfcalib.files.psf import Extras, Psf, require_psf_array
+
+_SMALL_ELEMENTS = 10**5
+_TYPES = {"double": "f8", "single": "f4", "logical": "u1", "char": "U1", "struct": "O", "sparse": "f8"}
+# The last two are DAOSLIMIT's.
+_NAMES_OF_H = ("H", "psf", "experimental_psf")
+
+
+def read_mat5(path: Path) -> Psf:
+    variables = {name: (shape, kind) for name, shape, kind in io.whosmat(path, appendmat=False)}
+    name_of_h = _name_of_h(path, list(variables))
+
+    @cache
+    def variable(name: str) -> Any:
+        with reading(path, "MATLAB file"):
+            return io.loadmat(path, appendmat=False, variable_names=[name])[name]
+
+    def small(name: str) -> Any:
+        name, _, field = name.partition("/")
+        values = variable(name) if name in variables and math.prod(variables[name][0]) < _SMALL_ELEMENTS else None
+        if not field or values is None:
+            return values
+        return values[field].flat[0] if field in (values.dtype.names or ()) else None
+
+    def numeric(name: str) -> LazyArray:
+        shape, kind = variables[name]
+        dtype = np.dtype(_TYPES.get(kind, kind))
+        require_psf_array(path, shape, dtype)
+
+        def depth(z: int, where: Slices) -> np.ndarray:
+            require_psf_array(path, shape, variable(name).dtype)
+            return variable(name).reshape(*shape[:4], -1, order="F")[(*where, z)].astype(dtype)
+
+        return ComputedArray((*shape, 1)[:5], dtype, depth)
+
+    def stored(cells: np.ndarray) -> CellArray:
+        by_depth = cells.reshape(require_cell_shape(path, cells.shape), order="F")
+        return CellArray(by_depth.shape, lambda z, voxels: [by_depth[x, y, z] for x, y in voxels])
+
+    if variables[name_of_h][1] == "cell":
+        require_cell_shape(path, variables[name_of_h][0])
+        cells = variable(name_of_h)
+        arrays = list(cells.flat) if cells.flat[0].dtype.kind == "O" else [cells]
+        return Psf.foreign(path, olaf_psf(path, list(map(stored, arrays)), small), None, _extras(small))
+    H = numeric(name_of_h)
+    # This format is read whole, so a damaged H is found now rather than at its first use.
+    H[0, 0, 0, 0, 0]
+    return Psf.foreign(path, H, numeric("Ht") if variables.get("Ht") == variables[name_of_h] else None, _extras(small))
+
+
+def read_mat73(path: Path) -> Psf:
+    with open_hdf5(path) as file:
+        name = _name_of_h(path, [name for name in file if not name.startswith("#")])
+
+        def small(name: str) -> Any:
+            item = file.get(name)
+            if not isinstance(item, h5py.Dataset) or item.size > _SMALL_ELEMENTS:
+                return None
+            return "".join(map(chr, item[()].flat)) if item.attrs.get("MATLAB_class") == b"char" else item[()].T
+
+        if not isinstance(dataset := file[name], h5py.Dataset):
+            raise InputError(f"{path}: H is a struct or a single sparse matrix, not a PSF array.")
+        if _is_cell_array(dataset):
+            require_cell_shape(path, dataset.shape[::-1])
+            is_nested = _is_cell_array(file[dataset[(0,) * dataset.ndim]])
+            arrays = [file[reference] for reference in dataset[()].flat] if is_nested else [dataset]
+            H = olaf_psf(path, [_hdf5_cells(path, array) for array in arrays], small)
+            return Psf.foreign(path, H, None, _extras(small))
+        require_psf_array(path, dataset.shape[::-1], dataset.dtype)
+        has_ht = getattr(file.get("Ht"), "shape", None) == dataset.shape
+        Ht = hdf5_array(path, file, "Ht", MATLAB_ORDER) if has_ht else None
+        return Psf.foreign(path, hdf5_array(path, file, name, MATLAB_ORDER), Ht, _extras(small))
+
+
+def _extras(small: Callable[[str], Any]) -> Extras:
+    """oLaF's lengths are in µm, and Prevedel's in metres."""
+
+    def in_mm(name: str, factor: float) -> np.ndarray | None:
+        values = np.asarray(small(name))
+        return values.astype(float).ravel() * factor if values.dtype.kind in "iuf" else None
+
+    z_mm, voxel_mm = in_mm("x3objspace", 1e3), small("voxel_mm")
+    across = [in_mm(name, 1e3) for name in ("x1objspace", "x2objspace")]
+    if voxel_mm is None and all(places is not None and len(places) > 1 for places in across):
+        voxel_mm = [abs(places[1] - places[0]) for places in across]  # type: ignore[index]
+    if voxel_mm is None and (sides_mm := in_mm("Resolution/texRes", 1e-3)) is not None:
+        voxel_mm = sides_mm[:2]
+    return Extras(in_mm("Resolution/depths", 1e-3) if z_mm is None else z_mm, small("CAindex"), voxel_mm)
+
+
+def _name_of_h(path: Path, names: list[str]) -> str:
+    if name := next((name for name in _NAMES_OF_H if name in names), None):
+        return name
+    raise InputError(f"{path} holds no variable named H, only {', '.join(names[:12]) or 'nothing'}.")
+
+
+def _is_cell_array(item: Any) -> bool:
+    return isinstance(item, h5py.Dataset) and h5py.check_ref_dtype(item.dtype) is not None
+
+
+def _hdf5_cells(path: Path, dataset: h5py.Dataset) -> CellArray:
+    cell, name = require_cell_shape(path, dataset.shape[::-1]), dataset.name
+
+    def pattern(item: Any) -> Any:
+        if isinstance(item, h5py.Dataset):
+            if item.attrs.get("MATLAB_empty"):
+                return np.empty((0, 0))
+            if item.ndim == 2 and item.dtype.kind != "O":
+                require_psf_array(path, (*item.shape, *cell), item.dtype)
+            return item[()].T if item.ndim == 2 else np.empty((0, 0), item.dtype)
+        size = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
+        require_psf_array(path, (*size, *cell), np.dtype(float))
+        if "data" not in item:
+            return sparse.csc_matrix(size)
+        matrix = sparse.csc_matrix((item["data"][()], item["ir"][()], item["jc"][()]), size)
+        matrix.check_format()
+        return matrix
+
+    def read(z: int, voxels: list[tuple[int, int]]) -> list[Any]:
+        with reading(path, "MATLAB file"), open_hdf5(path) as file:
+            references = file[name][z] if file[name].ndim == 3 else file[name][()]
+            return [pattern(file[references[y, x]]) for x, y in voxels]
+
+    return CellArray(cell, read)

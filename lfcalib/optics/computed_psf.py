@@ -1,0 +1,151 @@
+"""H from the optics, one depth at a time, on the pixels that rectification would give."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from scipy import fft
+
+from lfcalib import limits
+from lfcalib.arrays.threads import in_parallel
+from lfcalib.errors import InputError
+from lfcalib.files.lazy import ComputedArray
+from lfcalib.files.psf import Extras, Psf
+from lfcalib.optics.description import Optics
+from lfcalib.optics.wave_model import Propagation, Samples, reach_um, samples_to_resolve
+
+# Past the geometric pattern, the window holds the fringes: this many pitches, or Airy radii if those are wider.
+_FRINGE_PITCHES, _FRINGE_AIRY_RADII = 1.0, 4.0
+# Past the window, room for light that would otherwise wrap around the field's edge.
+_GUARD_PITCHES = 0.5
+# Sampling has converged when half as much again changes a pattern by less than this, in relative L2.
+_CONVERGED_SHARE = 0.01
+_FINER_FACTOR = 1.5
+_MOST_FIELD_SAMPLES = 12_000**2
+
+
+class ComputedPsf:
+    """Optics whose H would be past the limits are refused at once."""
+
+    def __init__(self, optics: Optics) -> None:
+        self.optics, self._cone, self._array = optics, optics.cone, optics.lens_array
+        rectification = optics.rectification
+        self._cell = rectification.cell
+        self._pixel_um = np.abs(np.diag(rectification.matrix)) * optics.sensor.pixel_um
+        self._deepest = int(np.abs(optics.depths.z_mm).argmax())
+        side = 2 * self._half_window_px(self._deepest) + 1
+        self.shape = (side, side, *self._cell, len(optics.depths.z_mm))
+        try:
+            limits.require_psf_size(self.shape, "its H")
+        except InputError as error:
+            key = "array.pitch_um" if max(self._cell) > limits.CELL_PX else "depths.z_mm"
+            raise InputError(f"{key}: {error} Depths are in mm: 5 µm is 0.005.") from None
+        self._fewest_samples = samples_to_resolve(self._cone, self._array, self._pixel_um.max())
+        self._require_field_size(optics.oversampling or self._fewest_samples)
+
+    def as_psf(self, path: Path, depth: Callable[[int], np.ndarray]) -> Psf:
+        H = ComputedArray(self.shape, np.dtype(np.float32), lambda z, where: depth(z)[where])
+        voxel_mm = self._pixel_um / self.optics.objective.magnification / 1e3
+        return Psf.foreign(path, H, None, Extras(z_mm=self.optics.depths.z_mm, voxel_mm=voxel_mm))
+
+    @cached_property
+    def samples_per_pixel(self) -> int:
+        if self.optics.oversampling is not None:
+            return self.optics.oversampling
+        nearest = int(np.abs(self.optics.depths.z_mm).argmin())
+        voxels = [(0, 0), (self._cell[0] // 3, self._cell[1] // 2)]
+
+        def probes(samples: int) -> np.ndarray:
+            """One depth to a row."""
+            return np.array(
+                [np.ravel(self._padded(z, samples, voxels)) for z in dict.fromkeys((nearest, self._deepest))]
+            )
+
+        samples, coarse = self._fewest_samples, probes(self._fewest_samples)
+        while True:
+            finer = math.ceil(_FINER_FACTOR * samples)
+            self._require_field_size(finer)
+            fine = probes(finer)
+            if (np.linalg.norm(fine - coarse, axis=1) < _CONVERGED_SHARE * np.linalg.norm(fine, axis=1)).all():
+                return samples
+            samples, coarse = finer, fine
+
+    def depth(self, z: int, progress: Callable[[float], object] = lambda share: None) -> np.ndarray:
+        """[s, t, x, y]. Each pattern holds the share of the source's light that each pixel gets."""
+        (nx, ny), array = self._cell, self.optics.array
+        is_square, has_types = array.layout == "rectangular", len(array.focal_length_um) > 1
+        # A mirror along a row of lenslets keeps their types; one across the row would exchange two.
+        mirrors = [not has_types or array.rotation_deg == turn for turn in (0, 90)]
+        xs, ys = (range(n // 2 + 1 if mirror else n) for n, mirror in zip(self._cell, mirrors, strict=True))
+        voxels = [(x, y) for x in xs for y in ys if x <= y or not is_square]
+        windows = np.zeros((nx, ny, *self.shape[:2]), np.float32)
+        self._render(z, self.samples_per_pixel, voxels, lambda k: windows[voxels[k]], progress)
+        if is_square:
+            for x, y in voxels:
+                windows[y, x] = windows[x, y].T
+        if mirrors[0]:
+            windows[nx // 2 + 1 :] = windows[: nx // 2][::-1, :, ::-1]
+        if mirrors[1]:
+            for line in windows:
+                line[ny // 2 + 1 :] = line[: ny // 2][::-1, :, ::-1]
+        return windows.transpose(2, 3, 0, 1)
+
+    def _padded(self, z: int, samples: int, voxels: list[tuple[int, int]]) -> np.ndarray:
+        windows = np.zeros((len(voxels), *self.shape[:2]), np.float32)
+        self._render(z, samples, voxels, windows.__getitem__, lambda share: None)
+        return windows
+
+    def _render(
+        self,
+        z: int,
+        per_pixel: int,
+        voxels: list[tuple[int, int]],
+        window: Callable[[int], np.ndarray],
+        progress: Callable[[float], object],
+    ) -> None:
+        """The source stays in the middle of the field, and the array slides under it."""
+        half, side = self._half_window_px(z), self._field_px(z)
+        samples = Samples((side, side), (self._pixel_um[0], self._pixel_um[1]), per_pixel)
+        propagation = Propagation(self._cone, self._array.gap_um, samples, self._defocus_um(z))
+        field, length = propagation.field_at_array((side // 2, side // 2)), side * per_pixel
+        rows_um, columns_um = (
+            samples.axis_um(axis, side + n) - (side // 2 + n // 2) * self._pixel_um[axis]
+            for axis, n in enumerate(self._cell)
+        )
+        screen = self._array.screen(rows_um, columns_um, self._cone.wavelength_um)
+        lit, inside = (slice(middle - half, middle + half + 1) for middle in (side // 2, self.shape[0] // 2))
+
+        def render(k: int) -> None:
+            top, left = (per_pixel * index for index in voxels[k])
+            light = propagation.on_sensor(field, screen[top : top + length, left : left + length])
+            window(k)[inside, inside] = light[lit, lit]
+            progress(k / len(voxels))
+
+        in_parallel(render, range(len(voxels)))
+
+    def _defocus_um(self, z: int) -> float:
+        """In Prevedel's code, a positive z is further from the objective."""
+        return -1e3 * self.optics.depths.z_mm[z]
+
+    def _half_window_px(self, z: int) -> int:
+        airy_radius_um = 0.61 * self._cone.wavelength_um / self._cone.aperture
+        lenslet_fringe_um = self._cone.wavelength_um * self._array.gap_um / self._array.pitch_um
+        fringe_um = max(
+            _FRINGE_PITCHES * self._array.pitch_um, _FRINGE_AIRY_RADII * max(airy_radius_um, lenslet_fringe_um)
+        )
+        half_px = (reach_um(self._cone, self._array, self._defocus_um(z)) + fringe_um) / self._pixel_um.min()
+        return math.ceil(min(half_px, 1e9))
+
+    def _field_px(self, z: int) -> int:
+        guard_px = _GUARD_PITCHES * self._array.pitch_um / self._pixel_um.min()
+        return fft.next_fast_len(2 * math.ceil(self._half_window_px(z) + guard_px) + 1)
+
+    def _require_field_size(self, per_pixel: int) -> None:
+        if (side := self._field_px(self._deepest) * per_pixel) ** 2 > _MOST_FIELD_SAMPLES:
+            raise InputError(
+                f"oversampling: {per_pixel} samples per pixel make a field of {side} × {side} at "
+                f"z = {self.optics.depths.z_mm[self._deepest]:g} mm (depths.z_mm), past the limit of "
+                f"{math.isqrt(_MOST_FIELD_SAMPLES)} a side."
+            )

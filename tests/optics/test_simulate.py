@@ -1,0 +1,116 @@
+import numpy as np
+import pytest
+import tomli_w
+
+import lfcalib
+from lfcalib.optics.computed_psf import ComputedPsf
+from lfcalib.optics.description import bundled_optics, load_optics
+from support import relative_error, shared
+
+SMALL = {
+    "wavelength_nm": 520,
+    "objective": {"magnification": 40, "numerical_aperture": 0.8, "refractive_index": 1.0},
+    "array": {"layout": "rectangular", "pitch_um": 100, "focal_length_um": [2500], "gap_um": 2500},
+    "sensor": {"pixel_um": 100 / 11},
+    "depths": {"z_mm": [-0.003, 0.0, 0.002]},
+}
+THREE_TYPES = {"layout": "hexagonal", "focal_length_um": [2000, 2500, 3100]}
+
+
+def write_optics(folder, **changes):
+    tables = SMALL | {
+        name: SMALL[name] | value if isinstance(value, dict) else value for name, value in changes.items()
+    }
+    (folder / "optics.toml").write_text(tomli_w.dumps(tables))
+    return folder / "optics.toml"
+
+
+def errors_with_one_gain_per_depth(found, wanted):
+    side = max(len(found), len(wanted))
+    found, wanted = (np.pad(H, [((side - len(H)) // 2,)] * 2 + [(0,)] * 3).astype(float) for H in (found, wanted))
+    pairs = zip(np.moveaxis(found, -1, 0), np.moveaxis(wanted, -1, 0), strict=True)
+    return [relative_error(ours * np.vdot(ours, theirs) / np.vdot(ours, ours), theirs) for ours, theirs in pairs]
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        (
+            "prevedel_psf_n5.mat",
+            {
+                "objective": {"numerical_aperture": 0.95},
+                "array": {"pitch_um": 150, "focal_length_um": [3000], "gap_um": 3000},
+                "sensor": {"pixel_um": 30},
+                "depths": {"z_mm": [-0.004, -0.001, 0.002]},
+            },
+        ),
+        ("wave_psf.npz", {"depths": {"z_mm": [0.006, 0.003, 0.0, -0.003, -0.006]}}),
+    ],
+)
+def test_it_agrees_with_two_other_programs(cli, tmp_path, name, changes):
+    wanted = np.asarray(lfcalib.load(shared(f"samples/{name}")).H)
+    assert cli("simulate", write_optics(tmp_path, oversampling=3, **changes), "-o", "psf.npz").status == 0
+    assert max(errors_with_one_gain_per_depth(np.load("psf.npz")["H"], wanted)) < 0.05
+
+
+@pytest.mark.parametrize("suffix", [".h5", ".mat", ".npz"])
+def test_each_format_holds_h_its_adjoint_the_depths_and_the_voxel_size(cli, tmp_path, suffix):
+    assert cli("simulate", write_optics(tmp_path), "-o", f"psf{suffix}").status == 0
+    psf = lfcalib.load(f"psf{suffix}")
+    H = np.asarray(psf.H)
+    assert H.shape[2:] == (11, 11, 3) and np.array_equal(psf.Ht, lfcalib.backprojection_array(H))
+    assert psf.z_mm == pytest.approx(SMALL["depths"]["z_mm"])
+    assert psf.voxel_mm == pytest.approx(np.full((3, 2), 0.1 / 11 / 40))
+    assert H.sum(axis=(0, 1)).min() > 0.98 and lfcalib.check(psf).ok
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["optics.toml", f"psf{suffix}"]
+
+
+@pytest.mark.parametrize(
+    ("array", "cell"),
+    [
+        ({}, (11, 11)),
+        ({"layout": "hexagonal"}, (19, 11)),
+        (THREE_TYPES, (19, 33)),
+        (THREE_TYPES | {"rotation_deg": 90, "gap_um": 1800}, (33, 19)),
+    ],
+)
+def test_mirrored_patterns_equal_computed_ones(tmp_path, array, cell):
+    computed = ComputedPsf(load_optics(write_optics(tmp_path, array=array, oversampling=4)))
+    depth, voxels = computed.depth(0), [(cell[0] - 2, 1), (2, cell[1] - 3), (cell[0] - 1, cell[1] - 4), (4, 1)]
+    assert depth.shape[2:] == cell
+    for voxel, window in zip(voxels, computed._padded(0, 4, voxels), strict=True):
+        assert relative_error(depth[:, :, *voxel], window) < 0.005
+
+
+def test_sampling_that_is_left_out_has_converged_on_coarse_pixels(tmp_path):
+    def depth(**sampling):
+        return ComputedPsf(load_optics(write_optics(tmp_path, sensor={"pixel_um": 20}, **sampling))).depth(0)
+
+    fine = depth(oversampling=25)
+    assert relative_error(depth(), fine) < 0.02 < relative_error(depth(oversampling=2), fine)
+
+
+@pytest.mark.parametrize(
+    ("changes", "key"),
+    [
+        ({"objective": {"numerical_aperture": 1.2}}, "objective.numerical_aperture"),
+        ({"objective": {"magnification": 0}}, "objective.magnification"),
+        ({"array": {"focal_length_um": [1000, 2000, 3000]}}, "array.focal_length_um"),
+        ({"array": {"focal_length_um": [2.5]}}, "array.focal_length_um"),
+        ({"array": {"pitch_um": 0.1}}, "array.pitch_um"),
+        ({"array": {"pitch": 100}}, "did you mean pitch_um"),
+        ({"depths": {"z_mm": [-5.0, 5.0]}}, "depths.z_mm"),
+        ({"depths": {"z_mm": [1e300]}}, "depths.z_mm"),
+        ({"depths": {"z_mm": []}}, "depths.z_mm"),
+        ({"wavelength_nm": 0.52}, "wavelength_nm"),
+        ({"oversampling": 199}, "oversampling"),
+    ],
+)
+def test_impossible_optics_are_refused_with_the_key(cli, tmp_path, changes, key):
+    assert cli("simulate", write_optics(tmp_path, **changes), "-o", "psf.h5").is_refusal(key)
+
+
+def test_init_writes_optics_and_the_bundled_ones_are_valid(cli):
+    assert cli("init", "--optics").status == 0
+    assert [ComputedPsf(load_optics(name)).shape[2:4] for name in ("optics.toml", *bundled_optics())] == [(15, 15)] * 3
+    assert cli("simulate", "demo", "-o", "psf.h5").is_refusal("microscope-40x")
