@@ -25,6 +25,13 @@ SMALL = {
     "drift": {"every_voxels": 40},
 }
 SMALL_VOXELS = 2 * 11 * 11
+OPTICS = {
+    "wavelength_nm": 520,
+    "objective": {"magnification": 40, "numerical_aperture": 0.8, "refractive_index": 1.0},
+    "array": {"layout": "rectangular", "pitch_um": 100, "focal_length_um": [2500], "gap_um": 2500},
+    "sensor": {"pixel_um": 100 / 11},
+    "depths": {"z_mm": [-0.003, 0.0, 0.002]},
+}
 
 
 def shared(name):
@@ -42,6 +49,14 @@ def write_recipe(folder, **changes):
     path = Path(folder, "recipe.toml")
     path.write_text(tomli_w.dumps(tables), encoding="utf-8")
     return path
+
+
+def write_optics(folder, **changes):
+    tables = OPTICS | {
+        name: OPTICS[name] | value if isinstance(value, dict) else value for name, value in changes.items()
+    }
+    (folder / "optics.toml").write_text(tomli_w.dumps(tables))
+    return folder / "optics.toml"
 
 
 def _given(table):

@@ -45,15 +45,28 @@ def split_range(work: Callable[[int, int], object], count: int, elements: int) -
             other.result()
 
 
-def in_parallel(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Like `map`. Many small matrix products go faster side by side than with each one spread over the cores."""
+def in_parallel(
+    work: Callable[[Item], Result], items: Iterable[Item], stop: Callable[[], object] = lambda: None
+) -> list[Result]:
+    """After a failure or Ctrl-C, `stop` may tell the work that has begun to end early."""
+    return list(map_in_parallel(work, items, stop))
+
+
+def map_in_parallel(
+    work: Callable[[Item], Result], items: Iterable[Item], stop: Callable[[], object] = lambda: None
+) -> Iterator[Result]:
+    """Many small matrix products go faster side by side than with each one spread over the cores."""
     items = list(items)
     if min(free_threads(), len(items)) < 2:
-        return [work(item) for item in items]
+        yield from map(work, items)
+        return
     with _one_blas_thread():
         pool = ThreadPoolExecutor(min(free_threads(), len(items)), initializer=_mark_as_worker)
         try:
-            return list(pool.map(work, items))
+            yield from pool.map(work, items)
+        except BaseException:
+            stop()
+            raise
         finally:
             pool.shutdown(cancel_futures=True)
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from lfcalib.cli.options import AsJson, Overwrite, PsfArgument, Report
+from lfcalib.cli.options import AsJson, Overwrite, PsfArgument, Report, whole_numbers
 from lfcalib.errors import InputError
 
 
@@ -18,27 +18,41 @@ def check(
         float | None,
         typer.Option(metavar="VOXELS", help="How far a step error may add up across the cell. Default: 0.25."),
     ] = None,
+    against: Annotated[
+        Path | None, typer.Option(metavar="PSF", help="Compare with this PSF: each depth's difference and shift in z.")
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Judge a PSF, ours or anyone's: step error, missing voxels, saturation, weak signal, cut-off light."""
     from lfcalib.cli import terminal
     from lfcalib.files.access import require_writable
     from lfcalib.files.loading import load
+    from lfcalib.quality.comparison import compare
     from lfcalib.quality.verdict import judge_psf
 
     if report is not None:
-        require_writable(report, overwrite, psf)
-    loaded = load(psf)
+        require_writable(report, overwrite, psf, against or psf)
+    loaded, comparison = load(psf), None
+    if against is not None:
+        with terminal.progress_bar("Comparing") as progress:
+            comparison = compare(loaded, load(against), progress)
     with terminal.progress_bar("Checking") as progress:
         verdict = judge_psf(loaded, tolerance, progress)
     if as_json:
-        typer.echo(json.dumps(verdict.to_json()))
+        answer = verdict.to_json()
+        for depth, compared in zip(answer["depths"], comparison.depths if comparison else [], strict=False):
+            depth["against"] = compared.to_json()
+        typer.echo(json.dumps(answer))
     else:
         for depth in verdict.depths:
             terminal.show_depth(depth)
+            if comparison:
+                terminal.say(f"  against {comparison.other_name}: {comparison.depths[depth.index].text}")
+        for note in comparison.notes if comparison else []:
+            terminal.say(note)
         terminal.say(verdict.summary)
     if report is not None:
-        terminal.write_report(loaded, verdict, report)
+        terminal.write_report(loaded, verdict, report, comparison)
     raise typer.Exit(0 if verdict.ok else 1)
 
 
@@ -107,7 +121,7 @@ def grid(
                 "--picture needs a white image to draw on, and a name that ends in .png, .jpg, .pdf or .svg."
             )
     if image.suffix.lower() == ".xml":
-        rows, columns = _whole_numbers(sensor, "--sensor", "ROWS,COLUMNS")
+        rows, columns = whole_numbers(sensor, "--sensor", "ROWS,COLUMNS")
         found = read_raytrix_grid(image, (rows, columns))
         terminal.warn(f"The origin assumes a sensor of {rows} × {columns} pixels (--sensor). {UNVERIFIED}")
     else:
@@ -134,33 +148,6 @@ def grid(
             },
         }
     )
-
-
-def reconstruct(
-    psf: PsfArgument,
-    image: Annotated[Path, typer.Argument(metavar="IMAGE", help="A raw frame of the calibrated camera.")],
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="VOLUME.tif", help="The ImageJ stack to write.")],
-    iterations: Annotated[int, typer.Option(min=1, max=10_000, help="Richardson–Lucy iterations.")] = 8,
-    region: Annotated[
-        str | None, typer.Option(metavar="TOP,LEFT,HEIGHT,WIDTH", help="Only these sensor pixels.")
-    ] = None,
-    exposure: Annotated[
-        float | None, typer.Option(metavar="SECONDS", min=0, help="The image's exposure, to scale the dark frame.")
-    ] = None,
-    overwrite: Overwrite = False,
-) -> None:
-    """Deconvolve a raw image into a volume."""
-    from lfcalib.cli import terminal
-    from lfcalib.files.loading import load
-    from lfcalib.geometry.region import Region
-    from lfcalib.reconstruction.volume import Job
-    from lfcalib.reconstruction.volume import reconstruct as deconvolve
-
-    part = None if region is None else Region(*_whole_numbers(region, "--region", "TOP,LEFT,HEIGHT,WIDTH"))
-    job = Job(image, output, iterations, part, exposure, overwrite)
-    with terminal.progress_bar("Deconvolving") as progress:
-        deconvolve(load(psf), job, progress)
-    terminal.say(f"Wrote {output} and {job.picture}.")
 
 
 def init(
@@ -191,10 +178,3 @@ def init(
     with whole_or_nothing(output) as partial:
         partial.write_text(text, encoding="utf-8")
     typer.echo(f"Wrote {output}. Edit it, then try: lfcalib {then}")
-
-
-def _whole_numbers(text: str, option: str, form: str) -> list[int]:
-    parts = [part.strip() for part in text.split(",")]
-    if len(parts) != len(form.split(",")) or not all(part.isdecimal() for part in parts):
-        raise InputError(f"{option} takes {form} in whole pixels, not {text!r}.")
-    return [int(part) for part in parts]

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from lfcalib import __version__
-from lfcalib.cli import file_commands, rig_commands
+from lfcalib.cli import file_commands, reconstruct_command, rig_commands
 from lfcalib.exit_status import run_app
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
@@ -17,7 +17,7 @@ for command in (
     file_commands.check,
     file_commands.convert,
     file_commands.grid,
-    file_commands.reconstruct,
+    reconstruct_command.reconstruct,
     rig_commands.devices,
     file_commands.init,
 ):

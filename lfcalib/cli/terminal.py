@@ -1,8 +1,10 @@
 """Text for people. It is printed as plain text, so that brackets in a user's words are never taken for markup."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,10 +14,12 @@ from rich.text import Text
 
 if TYPE_CHECKING:
     from lfcalib.files.psf import Psf
+    from lfcalib.quality.comparison import Comparison
     from lfcalib.quality.verdict import DepthVerdict, Verdict
 
 _results = Console(soft_wrap=True)
 _asides = Console(stderr=True, soft_wrap=True)
+_LOG_EVERY_S = 15
 _bars: list[Progress] = []
 _MARKS = {
     "proven": ("passed", "bold green"),
@@ -96,10 +100,10 @@ def show_depth(depth: "DepthVerdict") -> None:
         say(f"  - {problem}")
 
 
-def write_report(psf: "Psf", verdict: "Verdict", path: Path) -> None:
+def write_report(psf: "Psf", verdict: "Verdict", path: Path, comparison: "Comparison | None" = None) -> None:
     from lfcalib.quality.report import write_report as write
 
-    write(psf, verdict, path)
+    write(psf, verdict, path, comparison)
     aside(f"The pictures and numbers are in {path}.")
 
 
@@ -131,5 +135,16 @@ def bar(label: str) -> Iterator[Progress]:
 
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+    """A log file gets a line now and then in place of the bar."""
+    started_s = last_s = time.monotonic()
+
+    def update(done: int, total: int) -> None:
+        nonlocal last_s
+        progress.update(progress.task_ids[0], completed=done, total=total)
+        if not _asides.is_terminal and done and time.monotonic() - last_s > _LOG_EVERY_S:
+            last_s = time.monotonic()
+            left = timedelta(seconds=round((last_s - started_s) * (total - done) / done))
+            aside(f"{label}: {done / total:.0%}, {left} left")
+
     with bar(label) as progress:
-        yield lambda done, total: progress.update(progress.task_ids[0], completed=done, total=total)
+        yield update

@@ -61,8 +61,7 @@ def convert(
         )
     if writer is not write_h5 and (count := int((psf.state == INTERPOLATED).sum())):
         warnings.warn(f"{count} voxels are interpolated, and only the .h5 format marks which.", stacklevel=2)
-    if failed := [z for z, found in enumerate(psf.findings) if found.verdict and found.verdict.problems]:
-        depths_text = ", ".join(map(str, failed))
-        warnings.warn(f"These depths failed their checks, and are exported all the same: {depths_text}.", stacklevel=2)
+    if failed := psf.failed_depths:
+        warnings.warn(f"These depths failed their checks, and are exported all the same: {failed}.", stacklevel=2)
     if psf.H.dtype.itemsize > 4:
         warnings.warn(f"H was {psf.H.dtype}, and is written as float32.", stacklevel=2)

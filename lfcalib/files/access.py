@@ -58,8 +58,8 @@ def _why_unwritten(path: Path, error: OSError) -> str:
     return named.get(number or 0) or error.strerror or str(error)
 
 
-def require_writable(path: Path, overwrite: bool, *inputs: Path) -> None:
-    if path.is_dir():
+def require_writable(path: Path, overwrite: bool, *inputs: Path, may_be_folder: bool = False) -> None:
+    if path.is_dir() and not may_be_folder:
         raise InputError(f"{path} is a folder; name a file to write.")
     if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
         raise InputError(f"{path} is also the input; choose another name.")

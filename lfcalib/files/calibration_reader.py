@@ -39,6 +39,7 @@ class Imaging:
     reference_exposure_s: float = 0.0
     response: PixelResponse | None = None  # None if it was not measured
     background: Background | None = None  # belongs to the point source, so scenes do not have it
+    saturation_counts: float | None = None
 
     def dark_free(self, frame: np.ndarray, region: Region, exposure_s: float) -> np.ndarray:
         """A raw frame that covers `region`, less the dark and over the pixels' response."""
@@ -75,6 +76,7 @@ def read_calibration(path: Path) -> Psf:
             z_mm=_small(file, "depths/z_mm", nz),
             ca_index=_small(file, "CAindex", nz),
             step_mm=step_mm,
+            origin_mm=_small(file, "depths/origin_mm", nz),
             voxel_mm=_small(file, "depths/voxel_mm", nz) if step_mm is None else np.linalg.norm(step_mm, axis=1),
             is_measured="rectification" in file,
             findings=[] if findings is None else [Findings.decode(text) for text in findings],
@@ -116,6 +118,7 @@ def read_imaging(path: Path) -> Imaging | None:
             if "response" in file
             else None,
             Background(file["background"][()]) if "background" in file else None,
+            float(file.attrs["saturation_counts"]) if "saturation_counts" in file.attrs else None,
         )
 
 

@@ -27,6 +27,7 @@ class FieldFinding:
     distance_px: int
     shift_voxels: float
     noise_percent: float
+    places: tuple[tuple[int, int, float], ...] = ()  # each place that was tried: sensor row, column, error in percent
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,7 @@ class Psf:
     tolerance_voxels: float | None = None
     has_work_left: bool = False
     voxel_mm: np.ndarray | None = None  # (nz, 2)
+    origin_mm: np.ndarray | None = None  # (nz, 2): where the stage stood for the cell's centre
     is_measured: bool = False  # by lfcalib
 
     @classmethod
@@ -54,6 +55,11 @@ class Psf:
         voxel_mm = _fitting(extras.voxel_mm, (nz, 2)) if voxel_mm is None else np.tile(voxel_mm, (nz, 1))
         voxel_mm = voxel_mm if voxel_mm is not None and voxel_mm.min() > 0 else None
         return cls(path, H, BackprojectionArray(H, Ht), state, z_mm, ca_index, voxel_mm=voxel_mm)
+
+    @property
+    def failed_depths(self) -> str:
+        """As its run stored them, such as "0, 3". Empty if there are none."""
+        return ", ".join(str(z) for z, found in enumerate(self.findings) if found.verdict and found.verdict.problems)
 
     def depth(self, z: int) -> np.ndarray:
         """H[..., z] as float32, refused if it is not finite."""

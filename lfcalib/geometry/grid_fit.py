@@ -31,19 +31,19 @@ _POLISHES_WITHIN_BORDERS = 3
 _LONGEST_POLISH_PITCHES = 0.08
 
 
-def fit_lens_grid(image: np.ndarray, name: str = "the white image") -> LensGrid:
+def fit_lens_grid(image: np.ndarray, name: str = "the white image", may_warn: bool = True) -> LensGrid:
     image = np.asarray(image, np.float32)
     try:
-        return _fit(image, name)
+        return _fit(image, name, may_warn)
     except InputError:
         # A glaring border can drown the pattern. Within the range of the image's middle, it no longer does.
         middle = image[tuple(slice(n // 4, n - n // 4) for n in image.shape)]
         if image.max() <= middle.max():
             raise
-        return _fit(np.minimum(image, middle.max()), name)
+        return _fit(np.minimum(image, middle.max()), name, may_warn)
 
 
-def _fit(image: np.ndarray, name: str) -> LensGrid:
+def _fit(image: np.ndarray, name: str, may_warn: bool) -> LensGrid:
     refusal = f"No lens grid was found in {name}"
     advice = "A white image shows the array lit evenly, unsaturated, with at least 8 lenslets each way."
     waves = _strongest_waves(image) if min(image.shape) >= _FEWEST_PERIODS * _SMALLEST_PITCH_PX else None
@@ -69,7 +69,7 @@ def _fit(image: np.ndarray, name: str) -> LensGrid:
         )
     if (count := int(sites.is_lenslet.sum())) < FEWEST_WHOLE_LENSLETS:
         raise InputError(f"{refusal}: {count} whole lenslets are too few. {advice}")
-    if sites.explained_share < _SURELY_EXPLAINED_SHARE:
+    if may_warn and sites.explained_share < _SURELY_EXPLAINED_SHARE:
         warnings.warn(
             f"The lens grid explains only {sites.explained_share:.0%} of the lit part of {name}. "
             "Look at the fit with `lfcalib grid --picture`.",

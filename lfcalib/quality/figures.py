@@ -1,10 +1,11 @@
-"""Pictures of a depth and of a lens grid."""
+"""Pictures of a depth, of its checks, and of a lens grid."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
+from lfcalib.files.findings import FieldFinding
 from lfcalib.files.psf import MISSING, Psf
 from lfcalib.geometry.lens_grid import LensGrid
 from lfcalib.quality.slices import lit_square, seam_indices, telling_pixel
@@ -17,13 +18,14 @@ def depth_figure(psf: Psf, z: int, aperture: np.ndarray) -> Figure:
     ns, nt, nx, ny, _ = psf.H.shape
     recorded = np.argwhere(psf.state[z] != MISSING)
     voxel = tuple(recorded[np.abs(recorded - (nx // 2, ny // 2)).sum(axis=1).argmin()].tolist())
-    figure = Figure(figsize=(13, 3.4), layout="constrained")
+    figure = Figure(figsize=(14, 3.4), layout="constrained")
     panels = figure.subplots(1, 4)
     _show(panels[0], psf.H[:, :, voxel[0], voxel[1], z], f"H at voxel {voxel}")
     close_up = telling_pixel(lambda x, y: psf.H[:, :, x, y, z].astype(float), psf.state[z])
     for axes, (x, y) in zip(panels[1:3], ((nx // 2, ny // 2), close_up), strict=True):
         values = psf.Ht[:, :, x, y, z]
         _show(axes, values, f"H′ at pixel ({x}, {y}){', close up' if axes is panels[2] else ''}")
+        axes.set(xlabel="t (voxels)", ylabel="s (voxels)")
         # Outside the picture, so that a mark cannot be taken for a seam.
         axes.set_yticks(seam_indices(ns, nx, x) - 0.5, labels=[], minor=True)
         axes.set_xticks(seam_indices(nt, ny, y) - 0.5, labels=[], minor=True)
@@ -31,6 +33,33 @@ def depth_figure(psf: Psf, z: int, aperture: np.ndarray) -> Figure:
     top, left, side = lit_square(values)
     panels[2].set(xlim=(left - 0.5, left + side - 0.5), ylim=(top + side - 0.5, top - 0.5))
     _show(panels[3], aperture, "Sum of H: the aperture")
+    return figure
+
+
+def pair_figure(first: np.ndarray, second: np.ndarray, titles: tuple[str, str]) -> Figure:
+    """Two patterns on one scale, and their difference."""
+    figure = Figure(figsize=(10.5, 3.4), layout="constrained")
+    panels, highest = figure.subplots(1, 3), max(float(first.max()), float(second.max()), 1e-30)
+    for axes, values, title in zip(panels, (first, second), titles, strict=False):
+        _show(axes, values, title, highest)
+    widest = max(float(np.abs(first - second).max()), 1e-3 * highest)
+    _show(panels[2], first - second, "Their difference", widest, is_signed=True)
+    return figure
+
+
+def field_figure(field: FieldFinding, sensor_px: tuple[int, int], cell_px: np.ndarray) -> Figure:
+    """Where on the sensor H holds. Only the marked places were measured."""
+    figure = Figure(figsize=(6.2, 1.1 + 4.4 * min(sensor_px[0] / sensor_px[1], 1.3)), layout="constrained")
+    axes = figure.subplots()
+    rows, columns, errors = np.transpose([(*cell_px, field.noise_percent), *field.places])
+    dots = axes.scatter(columns, rows, 420, errors, cmap="YlOrRd", vmin=0, vmax=max(20, errors.max()), edgecolors="k")
+    for k, (row, column, error) in enumerate(zip(rows, columns, errors, strict=True)):
+        text = f"{error:.1f} %" if k else f"the cell: {error:.1f} % (noise)"
+        below = 1 if row > sensor_px[0] / 2 else -1
+        axes.annotate(text, (column, row), (0, 20 * below), textcoords="offset points", ha="center", va="center")
+    axes.set(xlim=(0, sensor_px[1]), ylim=(sensor_px[0], 0), aspect="equal", title="Where on the sensor H holds")
+    axes.set(xlabel="sensor column (px)", ylabel="sensor row (px)")
+    figure.colorbar(dots, ax=axes, shrink=0.8, label="difference from the cell's pattern (%)")
     return figure
 
 
@@ -43,15 +72,18 @@ def grid_figure(image: np.ndarray, grid: LensGrid) -> Figure:
         top, left = (image.shape[0] - side) * i // 2, (image.shape[1] - side) * j // 2
         extent = (left - 0.5, left + side - 0.5, top + side - 0.5, top - 0.5)
         axes.imshow(image[top : top + side, left : left + side], cmap="gray", extent=extent, interpolation="nearest")
-        axes.set(xlim=extent[:2], ylim=extent[2:])
+        axes.set(xlim=extent[:2], ylim=extent[2:], xlabel="column (px)" * (i == 2), ylabel="row (px)" * (j == 0))
         for row, column in grid.centres_px(top, left, side, side):
             axes.plot(column, row, "+", color="#ff5030")
             axes.add_patch(Circle((column, row), grid.pitch_px / 2, fill=False, color=_MARK, linewidth=0.6))
     return figure
 
 
-def _show(axes: Axes, values: np.ndarray, title: str) -> None:
-    image = axes.imshow(values, cmap="inferno", vmin=0, vmax=max(float(values.max()), 1e-30), interpolation="nearest")
+def _show(axes: Axes, values: np.ndarray, title: str, highest: float | None = None, is_signed: bool = False) -> None:
+    highest = highest or max(float(values.max()), 1e-30)
+    colours, lowest = ("RdBu_r", -highest) if is_signed else ("inferno", 0)
+    image = axes.imshow(values, cmap=colours, vmin=lowest, vmax=highest, interpolation="nearest")
     axes.set_title(title, fontsize=11, pad=10)
-    axes.figure.colorbar(image, ax=axes, shrink=0.8)
+    axes.set(xlabel="t (px)", ylabel="s (px)")
+    axes.figure.colorbar(image, ax=axes, shrink=0.8, label="light (H's units)")
     axes.locator_params(integer=True, nbins=5)

@@ -6,9 +6,13 @@ from html import escape
 from importlib.metadata import version
 from pathlib import Path
 
+from matplotlib.figure import Figure
+
+from lfcalib.files.calibration_reader import Imaging, read_imaging, read_proof_window
 from lfcalib.files.durable import whole_or_nothing
 from lfcalib.files.psf import Psf
-from lfcalib.quality.figures import depth_figure
+from lfcalib.quality.comparison import Comparison
+from lfcalib.quality.figures import depth_figure, field_figure, pair_figure
 from lfcalib.quality.verdict import DepthVerdict, Verdict
 
 _STYLE = """
@@ -16,54 +20,80 @@ body { font: 15px/1.45 system-ui, sans-serif; color: #1c2330; max-width: 1200px;
 h2 { margin-top: 1.8em; border-top: 1px solid #ccd3dd; padding-top: .8em; font-size: 1.2em }
 th { text-align: left; font-weight: 600; vertical-align: top; white-space: nowrap }
 th, td { padding: .12em 1.4em .12em 0 } td { white-space: pre-wrap; overflow-wrap: anywhere }
-img { width: 100% } .passed { color: #13693a } .failed { color: #b3261e }
+img { max-width: 100%; display: block; margin: .6em 0 }
+.proven { color: #13693a } .unproven { color: #8a5a00 } .failed { color: #b3261e }
 .summary { font-size: 1.25em; font-weight: 600 }
 """
+_MARKS = {"proven": "✓ passed", "unproven": "? passed, unproven", "failed": "✗ failed"}
 _READING_HELP = (
+    "The proof takes fresh frames in other cells and predicts them from H. Its limit comes from the noise and the "
+    "resampling that were measured. "
     "A slice of H′ shows which voxels light one pixel, and should be smooth. "
     "A wrong step breaks it along straight seams, "
     "in line with the blue ticks. A positive step error means that the step is too long."
 )
 
 
-def write_report(psf: Psf, verdict: Verdict, path: Path) -> None:
+def write_report(psf: Psf, verdict: Verdict, path: Path, comparison: Comparison | None = None) -> None:
     ns, nt, nx, ny, nz = psf.H.shape
     facts = {"Array": f"window {ns} × {nt}, cell {nx} × {ny}, {nz} depths", **psf.facts}
-    overview = "".join(
-        f'<tr><th><a href="#depth{depth.index}">{escape(depth.title)}</a></th><td>{_mark(depth)}</td>'
-        f"<td>step error: {escape(depth.step_text)}</td></tr>"
-        for depth in verdict.depths
-    )
+    heads = ["", "Verdict", "Miss on fresh frames", "Step error, from H"]
+    heads += [f"Against {comparison.other_name}"] if comparison else []
+    overview = "<tr>" + "".join(f"<th>{escape(head)}</th>" for head in heads) + "</tr>"
+    for depth in verdict.depths:
+        cells = [depth.proof_text, depth.step_text, *([comparison.depths[depth.index].text] if comparison else [])]
+        overview += f'<tr><th><a href="#depth{depth.index}">{escape(depth.title)}</a></th><td>{_mark(depth)}</td>'
+        overview += "".join(f"<td>{escape(text)}</td>" for text in cells) + "</tr>"
+    notes = "".join(f"<p>{escape(note)}</p>" for note in (comparison.notes if comparison else []))
+    checks = {check.name: f"{check.outcome}: {check.text}" for check in psf.check_up.checks} if psf.check_up else {}
+    check_up = f"<h2>The rig's check-up</h2>{_table(checks)}" if checks else ""
+    imaging = read_imaging(psf.path)
     page = f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>{escape(psf.path.name)}: lfcalib report</title><style>{_STYLE}</style></head><body>
 <h1>{escape(psf.path.name)}</h1>
-<p class="summary {"passed" if verdict.ok else "failed"}">{escape(verdict.summary)}</p>
-<table>{overview}</table><p>{_READING_HELP}</p>{_table(facts)}
-{"".join(_section(psf, depth) for depth in verdict.depths)}
+<p class="summary {verdict.standing}">{escape(verdict.summary)}</p>
+<table>{overview}</table>{notes}<p>{_READING_HELP}</p>{_table(facts)}{check_up}
+{"".join(_section(psf, depth, imaging, comparison) for depth in verdict.depths)}
 <p>Written by lfcalib {version("lfcalib")}.</p></body></html>
 """
     with whole_or_nothing(path) as partial:
         partial.write_text(page, encoding="utf-8", errors="replace")
 
 
-def _section(psf: Psf, depth: DepthVerdict) -> str:
-    picture = ""
+def _section(psf: Psf, depth: DepthVerdict, imaging: Imaging | None, comparison: Comparison | None) -> str:
+    pictures, z, findings = "", depth.index, depth.findings
+    (x, y), fresh = read_proof_window(psf.path, z) if findings.proof else ((0, 0), None)
+    if fresh is not None and fresh.size:
+        figure = pair_figure(
+            fresh, psf.H[:, :, x, y, z], ("The fresh frame that H missed most", f"H at voxel ({x}, {y})")
+        )
+        pictures += _picture(figure, "The proof")
     if depth.aperture is not None:
-        png = io.BytesIO()
-        depth_figure(psf, depth.index, depth.aperture).savefig(png, format="png", dpi=110)
-        data = base64.b64encode(png.getvalue()).decode()
-        picture = f'<img alt="H, H′ and the summed aperture" src="data:image/png;base64,{data}">'
+        pictures += _picture(depth_figure(psf, z, depth.aperture), "H, H′ and the summed aperture")
+    if comparison is not None:
+        ours, theirs = comparison.depths[z].patterns
+        pictures += _picture(
+            pair_figure(ours, theirs, ("This PSF", "The other, at the same brightness")), "The comparison"
+        )
+    if imaging is not None and findings.field and findings.field.places:
+        figure = field_figure(findings.field, imaging.sensor_px, imaging.rectification.origin_px)
+        pictures += _picture(figure, "The field check")
     problems = "".join(f'<li class="failed">{escape(problem)}</li>' for problem in depth.problems)
-    numbers = _table({"Step error, from H": depth.step_text, **depth.numbers})
-    return (
-        f'<h2 id="depth{depth.index}">{escape(depth.title)}: {_mark(depth)}</h2><ul>{problems}</ul>{picture}{numbers}\n'
-    )
+    problems += "".join(f'<li class="unproven">Unproven: {escape(reason)}</li>' for reason in depth.unproven)
+    numbers = _table({**depth.numbers, "Step error, from H": depth.step_text})
+    return f'<h2 id="depth{z}">{escape(depth.title)}: {_mark(depth)}</h2><ul>{problems}</ul>{numbers}{pictures}\n'
+
+
+def _picture(figure: Figure, description: str) -> str:
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=90)
+    return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
 
 
 def _mark(depth: DepthVerdict) -> str:
-    return '<span class="passed">✓ passed</span>' if depth.ok else '<span class="failed">✗ failed</span>'
+    return f'<span class="{depth.standing}">{_MARKS[depth.standing]}</span>'
 
 
 def _table(rows: dict[str, str]) -> str:

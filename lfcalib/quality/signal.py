@@ -20,6 +20,14 @@ class Signal:
     rim_share: float  # the rim's mean brightness over the window's
     clipped_share: float  # of the voxels
 
+    def numbers(self) -> dict[str, str]:
+        signal = f"typical peak {self.peak:.4g}"
+        if self.background_noise:
+            ratio = self.peak / self.background_noise
+            signal += f", {ratio:.0f} times the background's noise (at least {_FAINTEST_PEAK_OVER_NOISE:g})"
+        rim = f"{self.rim_share:.1%} of its mean brightness (limit {_LARGEST_RIM_SHARE:.0%})"
+        return {"Signal": signal, "Window's rim": rim}
+
     def problems(self) -> list[str]:
         if self.peak <= 0:
             return ["weak signal: the windows hold no light"]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lfcalib.errors import InputError
 from lfcalib.files.findings import Findings, StoredVerdict
@@ -16,6 +17,9 @@ from lfcalib.quality.signal import Signal, measure_signal
 from lfcalib.quality.spacing import measure_seam
 
 DEFAULT_TOLERANCE_VOXELS = 0.25
+_LONGEST_IN_UM_MM = 0.5
+# No stage is this wrong by accident.
+_UNLIKELY_STEP_ERROR_PERCENT = 10
 PROOF = "the prediction of fresh frames"
 _NO_PROOF = f"{PROOF} (the file holds no proof)"
 
@@ -182,7 +186,17 @@ def judge_depth(
 
 
 def depth_title(index: int, z_mm: float | None) -> str:
-    return f"Depth {index}" if z_mm is None else f"Depth {index} (z = {z_mm:g} mm)"
+    return f"Depth {index}" if z_mm is None else f"Depth {index} (z = {length_text(z_mm) if z_mm else 0})"
+
+
+def length_unit(lengths_mm: ArrayLike) -> tuple[str, float]:
+    """The unit that suits these depths, and how many of it make a millimetre."""
+    return ("µm", 1e3) if np.abs(lengths_mm).max() < _LONGEST_IN_UM_MM else ("mm", 1.0)
+
+
+def length_text(length_mm: float, form: str = "g") -> str:
+    unit, per_mm = length_unit(length_mm)
+    return f"{per_mm * length_mm:{form}} {unit}"
 
 
 def step_error_text(percent: list[float | None]) -> str:
@@ -199,7 +213,9 @@ def _judge_spacing(
         if seam is None or not seam.is_telling(tolerance):
             continue
         error = verdict.step_error_percent[axis] = round(seam.step_error_percent, 3)
-        verdict.numbers[f"Seam along {name}"] = f"{seam.excess_voxels:+.2f} ± {seam.doubt_voxels:.2f} voxels"
+        verdict.numbers[f"Seam along {name}"] = (
+            f"{seam.excess_voxels:+.2f} ± {seam.doubt_voxels:.2f} voxels (limit {tolerance:g})"
+        )
         if seam.is_wrong(tolerance):
             factors[axis] = 1 / (1 + error / 100)
             how = f"{abs(error):.2f} % too {'long' if error > 0 else 'short'}"
@@ -209,6 +225,8 @@ def _judge_spacing(
         advice = (verdict.findings.closure and verdict.findings.closure.advice) or (
             scaled if step_mm is None else step_advice(step_mm * factors)
         )
+        if step_mm is None and 100 * np.abs(1 / factors - 1).max() > _UNLIKELY_STEP_ERROR_PERCENT:
+            advice += "; or else the array is not H[s, t, x, y, z] but in phase-space order, as DAOSLIMIT saves it"
         verdict.problems.append(f"wrong spacing: {' and '.join(wrong)}; use {advice}")
     if step_mm is not None:
         verdict.numbers["Step used"] = step_advice(step_mm)
@@ -217,9 +235,7 @@ def _judge_spacing(
 def _judge_signal(verdict: DepthVerdict, signal: Signal) -> None:
     verdict.aperture = signal.aperture
     verdict.problems += signal.problems()
-    noise = f", background noise {signal.background_noise:.3g}" if signal.background_noise else ""
-    verdict.numbers["Signal"] = f"typical peak {signal.peak:.4g}{noise}"
-    verdict.numbers["Window's rim"] = f"{signal.rim_share:.1%} of its mean brightness"
+    verdict.numbers |= signal.numbers()
 
 
 def _add_findings(verdict: DepthVerdict, tolerance: float) -> None:
@@ -236,17 +252,20 @@ def _add_findings(verdict: DepthVerdict, tolerance: float) -> None:
         numbers["Proof"] = f"H misses {proof.frames} fresh frames by {proof.text}; expected from {parts or 'nothing'}"
     if closure := findings.closure:
         numbers["Closure test"] = f"{step_error_text(closure.step_error_percent)} ({closure.frames} frames)"
+        numbers["Closure test"] += f"; {closure.worst_voxels:.2f} voxels across the cell (limit {tolerance:g})"
         if closure.worst_voxels > tolerance:
             problems.append(closure.problem)
     if far := findings.field:
         numbers["Field check"] = (
             f"{far.error_percent:.1f} % off at {far.distance_px:.0f} px from the cell (noise alone: "
-            f"{far.noise_percent:.1f} %); the pattern repeats within {far.shift_voxels:.2f} voxels of its place"
+            f"{far.noise_percent:.1f} %); the pattern repeats within {far.shift_voxels:.2f} voxels of its place "
+            "(no limit: it tells how far from the cell H can be used)"
         )
     if drift := findings.drift:
         numbers["Drift"] = (
             f"up to {drift.position_voxels:.2f} voxels and {drift.brightness_percent:.1f} % in brightness, "
-            f"{'corrected' if drift.corrected else 'not corrected'}"
+            f"{'corrected' if drift.corrected else 'not corrected'}; {drift.left_voxels:.2f} voxels are left in H "
+            f"(limit {tolerance:g})"
         )
     if coarse := findings.interpolation:
         numbers["Interpolation"] = (

@@ -1,130 +1,157 @@
-"""Deconvolving a scene into an ImageJ stack and a picture of its maximum projections."""
+"""H, prepared once, turning raw frames into volumes."""
 
 import itertools
-import json
-import tempfile
-import warnings
+import math
+import zlib
+from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from pathlib import Path
+from contextlib import ExitStack, suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import tifffile
-from matplotlib.figure import Figure
 
-from lfcalib.arrays.deconvolution import Deconvolution
-from lfcalib.arrays.thumbnail import block_maximum
+from lfcalib.arrays.deconvolution import Deconvolution, Tick
+from lfcalib.arrays.memory import spare_bytes
+from lfcalib.arrays.products.compression import noise_share
+from lfcalib.arrays.projection import exact_cost
 from lfcalib.errors import InputError
-from lfcalib.files.access import require_space, require_writable, writing
-from lfcalib.files.durable import whole_or_nothing
+from lfcalib.files.images.series import Series
+from lfcalib.files.images.single import read_mean_image
 from lfcalib.files.lazy import ComputedArray
 from lfcalib.files.psf import Psf
-from lfcalib.geometry.region import Region
-from lfcalib.quality.verdict import depth_title
-from lfcalib.reconstruction.planes import PlanesOnDisk
-from lfcalib.reconstruction.scene import Scene, prepare_scene
+from lfcalib.files.scratch import ArraysOnDisk
+from lfcalib.reconstruction.frames.scene import Treatment
+from lfcalib.reconstruction.job import Job
+from lfcalib.reconstruction.output.voxel_grid import MetricGrid, VoxelGrid
 
-_VOLUME_IN_MEMORY_BYTES = 2**29
-_PICTURE_PX = 700
+# A volume past this share of the spare memory is kept on disk, as are its weights.
+_VOLUME_SHARE = 0.2
+# Multiplications for one frame: about two seconds. Less work than this is done exactly.
+_WORTH_COMPRESSING = 1e11
+# The default error lies a little above the noise, so that all of it can go. No H is known better than the lower end.
+_ERROR_OVER_NOISE, _DEFAULT_ERROR_PERCENT = 1.2, (1.0, 3.0)
+_FRAMES_TO_TELL_THE_SIZE = 3
 
 
-@dataclass(frozen=True)
-class Job:
-    image: Path
-    output: Path
-    iterations: int = 8
-    region: Region | None = None
-    exposure_s: float | None = None
-    overwrite: bool = False
+class Reconstruction:
+    """All that can be refused is refused here. H is prepared at the first frame, or by `prepare`."""
+
+    def __init__(self, psf: Psf, job: Job, series: Series) -> None:
+        psf.require_complete("used to reconstruct")
+        psf.require_light()
+        self.psf, self.job, self.series = psf, job, series
+        self.treatment = treatment = Treatment(psf, job, _frame_size(series))
+        rows, columns = treatment.seen[treatment.wanted].shape
+        self._metric = MetricGrid(psf, treatment.first_voxel, (rows, columns)) if job.is_metric else None
+        self.grid = (
+            self._metric.grid if self._metric else VoxelGrid((psf.H.shape[4], rows, columns), psf.z_mm, psf.voxel_mm)
+        )
+        self.volume_bytes = 4 * psf.H.shape[4] * treatment.seen.size
+        self.is_on_disk = self.volume_bytes > _VOLUME_SHARE * spare_bytes()
+        self.files = ExitStack()
+        self._deconvolution: Deconvolution | None = None
+
+    @cached_property
+    def max_error_percent(self) -> float:
+        if self.job.max_error_percent is not None:
+            return self.job.max_error_percent
+        *depth_shape, nz = self.psf.H.shape
+        if (
+            exact_cost(tuple(depth_shape)) * self.treatment.seen.size * nz * 2 * self.job.iterations
+            < _WORTH_COMPRESSING
+        ):
+            return 0.0
+        # What is rough in a pattern adds to the estimate, so the lowest is the best.
+        noise = min(noise_share(self.psf.H, z) for z in {0, nz // 2, nz - 1})
+        return round(float(np.clip(100 * _ERROR_OVER_NOISE * noise, *_DEFAULT_ERROR_PERCENT)), 1)
+
+    @cached_property
+    def info(self) -> dict[str, Any]:
+        """Stored with the volume. A run may be resumed only with the same."""
+        job, grid, treatment, H = self.job, self.grid, self.treatment, self.psf.H
+        inputs = [H[:, :, H.shape[2] // 2, H.shape[3] // 2], *(read_mean_image(p) for p in (job.white, job.dark) if p)]
+        if self._metric:
+            place = {"first_voxel_mm": self._metric.first_voxel_mm.tolist()}
+        else:
+            place = {
+                "first_voxel": treatment.first_voxel.tolist(),
+                "first_voxel_on_sensor_px": treatment.rectification.to_sensor(treatment.first_voxel).tolist(),
+                "sensor_px_per_voxel": treatment.rectification.matrix.tolist(),
+            }
+        return {
+            "psf": self.psf.path.name,
+            "image": job.image.absolute().name,
+            "frames": len(self.series),
+            "iterations": job.iterations,
+            "anti_alias": job.anti_alias,
+            "max_error_percent": self.max_error_percent,
+            "exposure_s": job.exposure_s,
+            "psf_white_dark_checksum": checksum(*inputs),
+            "shape": list(grid.shape),
+            "z_mm": None if grid.z_mm is None else grid.z_mm.tolist(),
+            "voxel_mm": None if grid.voxel_mm is None else grid.voxel_mm.tolist(),
+            **place,
+        }
+
+    def require_fitting_frames(self) -> None:
+        """One usable frame must match the PSF's cell. If there is none, the first one's fault is the cause."""
+        faults: list[InputError] = []
+        for index in range(len(self.series)):
+            try:
+                image = self.treatment.rectified(self.series.frame(index), self.series.name(index))
+            except InputError as error:
+                faults = faults or [error]
+            else:
+                return self.treatment.require_matching_grid(image, self.series.name(index))
+        raise faults[0]
+
+    def prepare(self, tick: Tick = lambda: None) -> Deconvolution:
+        if self._deconvolution is None:
+            psf = self.psf
+            self._deconvolution = Deconvolution(
+                ComputedArray(psf.H.shape, np.dtype(np.float32), lambda z, where: psf.depth(z)[where]),
+                self.treatment.seen,
+                max_error_percent=self.max_error_percent,
+                anti_alias=self.job.anti_alias,
+                planes=self._planes(self.files),
+                tick=tick,
+            )
+        return self._deconvolution
+
+    def planes(self, image: np.ndarray, tick: Tick = lambda: None) -> Iterator[np.ndarray]:
+        """Of the volume of one rectified frame."""
+        with ExitStack() as files:
+            volume = self._planes(files)(self.psf.H.shape[4])
+            for _ in itertools.islice(self.prepare().iterations(image, volume, tick=tick), self.job.iterations):
+                pass
+
+            def wanted(z: int) -> np.ndarray:
+                return volume[z][self.treatment.wanted]
+
+            yield from self._metric.planes(wanted) if self._metric else map(wanted, range(self.grid.shape[0]))
 
     @property
-    def picture(self) -> Path:
-        return self.output.with_name(f"{self.output.stem}_projections.png")
+    def output_bytes(self) -> int:
+        return 4 * len(self.series) * math.prod(self.grid.shape)
+
+    def _planes(self, files: ExitStack) -> Callable[[int], Any]:
+        return lambda count: files.enter_context(ArraysOnDisk(self.job.output)) if self.is_on_disk else [None] * count
 
 
-def reconstruct(psf: Psf, job: Job, progress: Callable[[int, int], object] = lambda done, total: None) -> np.ndarray:
-    """Write the stack and the picture. Returns the volume (nz, rows, columns), shrunk to a screen's size."""
-    if job.output.suffix.lower() not in (".tif", ".tiff"):
-        raise InputError(f"The volume is an ImageJ TIFF, so {job.output.name} should end in .tif.")
-    for path in (job.output, job.picture):
-        require_writable(path, job.overwrite, job.image, psf.path)
-    psf.require_complete("used to reconstruct")
-    scene, nz = prepare_scene(psf, job.image, job.region, job.exposure_s), psf.H.shape[4]
-    volume_bytes = nz * scene.image.nbytes
-    is_large = volume_bytes > _VOLUME_IN_MEMORY_BYTES
-    require_space(job.output, volume_bytes * (3 if is_large else 1))
-    done, total = itertools.count(1), nz * (1 + 2 * job.iterations)
-    progress(0, total)
-    with (
-        writing(job.output),
-        tempfile.TemporaryDirectory(prefix="lfcalib-", dir=job.output.absolute().parent) as scratch,
-    ):
-        state = Deconvolution(
-            ComputedArray(psf.H.shape, np.dtype(np.float32), lambda z, where: psf.depth(z)[where]),
-            scene.image,
-            seen=scene.seen,
-            planes=lambda count: (
-                PlanesOnDisk(Path(tempfile.mkdtemp(dir=scratch)), count) if is_large else [None] * count
-            ),
-            tick=lambda: progress(next(done), total),
-        )
-        for _ in range(job.iterations):
-            state.iterate()
-        _write_stack(job, psf, scene, (state.volume[z][scene.wanted] for z in range(nz)))
-        small = np.array([block_maximum(state.volume[z][scene.wanted], _PICTURE_PX) for z in range(nz)])
-    with whole_or_nothing(job.picture) as partial:
-        _projections(small, scene.image[scene.wanted].shape, psf.z_mm).savefig(partial, format="png", dpi=120)
-    return small
+def checksum(*arrays: np.ndarray) -> int:
+    total = 0
+    for array in arrays:
+        total = zlib.crc32(np.ascontiguousarray(array).data, total)
+    return total
 
 
-def _write_stack(job: Job, psf: Psf, scene: Scene, planes: Iterator[np.ndarray]) -> None:
-    nz, z_mm = psf.H.shape[4], psf.z_mm
-    voxel_mm = None if psf.step_mm is None else np.linalg.norm(psf.step_mm, axis=1)
-    labels = [depth_title(z, None if z_mm is None else z_mm[z]) for z in range(nz)]
-    info = {
-        "psf": psf.path.name,
-        "image": job.image.name,
-        "iterations": job.iterations,
-        "z_mm": None if z_mm is None else z_mm.tolist(),
-        "voxel_mm": None if voxel_mm is None else voxel_mm.tolist(),
-        "first_voxel": scene.first_voxel.tolist(),
-        "first_voxel_on_sensor_px": scene.rectification.to_sensor(scene.first_voxel).tolist(),
-        "sensor_px_per_voxel": scene.rectification.matrix.tolist(),
-    }
-    metadata: dict[str, Any] = {"axes": "ZYX", "Labels": labels, "Info": json.dumps(info, indent=1)}
-    resolution = None
-    # ImageJ has one voxel size for a stack, so it gets the mean; Info holds each depth's own.
-    if voxel_mm is not None:
-        metadata["unit"], resolution = "mm", tuple((1 / voxel_mm.mean(axis=0))[::-1])
-    elif z_mm is not None:
-        metadata |= {"unit": "pixel", "zunit": "mm"}
-    if z_mm is not None and nz > 1:
-        metadata["spacing"] = float(np.abs(np.diff(z_mm)).mean())
-    shape = (nz, *scene.image[scene.wanted].shape)
-    with whole_or_nothing(job.output) as partial, warnings.catch_warnings():
-        # Past 4 GB, tifffile warns that it writes the stack as ImageJ itself does.
-        warnings.filterwarnings("ignore", ".*truncating ImageJ")
-        tifffile.imwrite(
-            partial, planes, shape=shape, dtype=np.float32, imagej=True, resolution=resolution, metadata=metadata
-        )
-
-
-def _projections(volume: np.ndarray, size: tuple[int, ...], z_mm: np.ndarray | None) -> Figure:
-    (rows, columns), nz = size, len(volume)
-    figure = Figure(figsize=(10, 1.5 + 8 * min(max(rows / columns, 0.4), 1.2)), layout="constrained")
-    figure.suptitle("Maximum projections")
-    (front, side), (top, spare) = figure.subplots(2, 2, width_ratios=(4, 1), height_ratios=(4, 1))
-    style = {"cmap": "inferno", "vmin": 0, "vmax": volume.max() or 1, "interpolation": "nearest", "aspect": "auto"}
-    down, across = (rows - 0.5, -0.5), (-0.5, columns - 0.5)
-    image = front.imshow(volume.max(axis=0), extent=(*across, *down), **style)
-    side.imshow(volume.max(axis=2).T, extent=(-0.5, nz - 0.5, *down), **style)
-    top.imshow(volume.max(axis=1), extent=(*across, nz - 0.5, -0.5), **style)
-    ticks = np.unique(np.linspace(0, nz - 1, 4).round().astype(int))
-    labels, name = [f"{z if z_mm is None else z_mm[z]:g}" for z in ticks], "depth" if z_mm is None else "z (mm)"
-    front.set(ylabel="row (voxels)")
-    side.set(xticks=ticks, xticklabels=labels, xlabel=name, yticklabels=[])
-    top.set(yticks=ticks, yticklabels=labels, ylabel=name, xlabel="column (voxels)")
-    spare.set_axis_off()
-    figure.colorbar(image, cax=spare.inset_axes((0, 0.5, 1, 0.12)), orientation="horizontal", label="brightness")
-    return figure
+def _frame_size(series: Series) -> tuple[int, int]:
+    """The usual one among the first frames that can be read."""
+    sizes: list[tuple[int, int]] = []
+    for index in range(len(series)):
+        with suppress(InputError):
+            sizes.append(series.frame(index).shape[:2])  # type: ignore[arg-type]
+        if len(sizes) == _FRAMES_TO_TELL_THE_SIZE:
+            break
+    return Counter(sizes or [series.frame(0).shape[:2]]).most_common(1)[0][0]  # type: ignore[return-value]

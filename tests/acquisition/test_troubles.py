@@ -1,11 +1,15 @@
 """A lab's troubles on wave optics: each is cured or named, and does harm when its remedy is off."""
 
+import dataclasses
+
 import h5py
 import numpy as np
 import pytest
 
 import lfcalib
 from lfcalib.acquisition.events import Checked
+from lfcalib.reconstruction.frames.scene import Treatment
+from lfcalib.reconstruction.job import Job
 from support import Run, relative_error, write_recipe
 from wave_rigs import RIGS, add_trouble, ending, true_errors, wave_run
 
@@ -45,7 +49,8 @@ def test_a_trouble_is_cured_and_harms_without_its_remedy(tmp_path, name, check):
     assert end.passed and end.error < 0.03, end.message
     if check:
         assert any(event.check.outcome == "cured" for event in end.run.heard(Checked))
-        off = troubled(tmp_path / "off", name, checks={check: False, "proof": "off"})
+        motion = RIGS["microscope"][1] | {"settle_s": 0.02}
+        off = troubled(tmp_path / "off", name, checks={check: False, "proof": "off"}, motion=motion)
         assert not off.passed or off.error > 0.05
 
 
@@ -83,8 +88,9 @@ def test_lens_types_that_the_frames_contradict_stop_the_run(tmp_path):
 
 def test_a_camera_with_a_fixed_exposure_says_what_it_could_not_test(tmp_path):
     run = Run(tmp_path, depths={"z_mm": [6.0]})
-    expose = run.camera.capture
-    run.camera.capture = lambda exposure_s, region: expose(0.002, region)
+    open_camera, expose = run.camera.open, run.camera.set_exposure
+    run.camera.open = lambda: dataclasses.replace(open_camera(), exposure_range_s=(0.002, 0.002))
+    run.camera.set_exposure = lambda exposure_s: expose(0.002)
     assert run.calibrate().verdict.ok and "linearity" in run.verdict.summary
 
 
@@ -96,9 +102,8 @@ def test_a_scene_gets_the_pixel_response_that_h_got(tmp_path):
     scene = np.full(run.camera.sensor_px, 1000.0)
     dusty = scene.copy()
     dusty[tuple(at_px.T)] *= values
-    from lfcalib.reconstruction.scene import prepare_scene
-
-    cleaned = prepare_scene(run.psf, dusty + run.camera.dark_level_counts).image
+    treatment = Treatment(run.psf, Job(tmp_path / "scene.tif", tmp_path / "volume.tif"), dusty.shape)
+    cleaned = treatment.rectified(dusty + run.camera.dark_level_counts, "the scene")
     inner = cleaned[40:-40, 40:-40]
     assert relative_error(inner, np.full_like(inner, np.median(inner))) < 0.01
 

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from lfcalib import Projector, richardson_lucy
-from lfcalib.arrays import cell_spectra, patch_products, projection
+from lfcalib.arrays import projection
+from lfcalib.arrays.products import cell_spectra, patch_products
 from support import shared
 
 odd = st.integers(0, 9).map(lambda half: 2 * half + 1)
@@ -53,7 +54,7 @@ def test_tiling_and_rebuilding_by_depth_change_nothing(monkeypatch):
     whole = Projector(H)
     image, back = whole.forward(volume), whole.backward(volume[..., 0])
     monkeypatch.setattr(patch_products, "_TILE_BYTES", 3000)
-    monkeypatch.setattr(projection, "_KEPT_BYTES", 0)
+    monkeypatch.setattr(projection, "_KEPT_SHARE", 0)
     assert_allclose(Projector(H).forward(volume), image)
     assert_allclose(Projector(H).backward(volume[..., 0]), back)
 
@@ -62,7 +63,7 @@ def test_tiling_and_rebuilding_by_depth_change_nothing(monkeypatch):
 def test_the_spectra_give_the_same_as_the_patch_products(shape, size, offset):
     depth, plane, double = sample(shape[:4]) - offset, sample(size, 1), np.dtype(float)
     spectra, products = (
-        cell_spectra.CellSpectra(depth, double, double),
+        cell_spectra.CellSpectra(depth, double),
         patch_products.PatchProducts(depth, double, True),
     )
     assert_allclose(spectra.forward(plane), products.forward(plane), atol=1e-9)

@@ -124,7 +124,6 @@ BAD = {
     "never unpickled": renamed(lambda path: np.save(path, H.astype(object)), ".npy"),
     "has the shape (7, 9)": renamed(lambda path: np.save(path, H[:, :, 0, 0, 0]), ".npy"),
     "no variable named H": renamed(lambda path: io.savemat(path, {"psf": H}), ".mat"),
-    "quarter of the cell": renamed(lambda path: io.savemat(path, {"H": cells_of(H[:, :, :2, :2])}), ".mat"),
     "past the limit": huge_npy,
     "Cannot read": Path.unlink,
 }

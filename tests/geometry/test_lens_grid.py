@@ -102,3 +102,31 @@ def test_real_raytrix_files(name, pitch, cell):
     grid = read_raytrix_grid(shared(f"samples/{name}"), (4384, 6576))
     assert grid.pitch_px == pytest.approx(pitch, abs=1e-3)
     assert Rectification.from_grid(grid, 3).cell == cell
+
+
+@pytest.mark.parametrize("layout", ["rectangular", "hexagonal"])
+@pytest.mark.parametrize("kind", ["bright frame", "glaring frame", "dark frame", "field stop", "half lit"])
+def test_borders_and_field_stops_are_left_out_of_the_fit(layout, kind):
+    image, origin = white_image((260, 280), 15.4, 0.8, layout, "disc", "per lens")
+    rows, columns = np.indices(image.shape)
+    is_rim = np.minimum(np.minimum(rows, 259 - rows), np.minimum(columns, 279 - columns)) < 13
+    where, level = {
+        "bright frame": (is_rim, 4095),
+        "glaring frame": (is_rim, 65535),
+        "dark frame": (is_rim, 0),
+        "field stop": (np.hypot(rows - 120, columns - 150) > 95, 50),
+        "half lit": (columns > 160, 50),
+    }[kind]
+    grid = fit_lens_grid(np.where(where, level, image))
+    assert grid.pitch_px == pytest.approx(15.4, abs=0.005) and np.hypot(*(grid.origin_px - origin)) < 0.05
+
+
+@pytest.mark.parametrize("layout", ["rectangular", "hexagonal"])
+@pytest.mark.parametrize("pitch", [95, 130])
+def test_few_lenslets_are_refused_rather_than_read_as_a_harmonic(layout, pitch):
+    with pytest.raises(InputError, match="lenslets"):
+        fit_lens_grid(white_image((400, 420), pitch, 0.5, layout, "disc", "per lens")[0])
+
+
+def test_a_real_white_image_with_few_lenslets_is_refused(cli):
+    assert cli("grid", shared("samples/fourier_lfm_white.png")).is_refusal("too few lenslets")

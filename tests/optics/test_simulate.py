@@ -1,28 +1,12 @@
 import numpy as np
 import pytest
-import tomli_w
 
 import lfcalib
 from lfcalib.optics.computed_psf import ComputedPsf
 from lfcalib.optics.description import bundled_optics, load_optics
-from support import relative_error, shared
+from support import OPTICS, relative_error, shared, write_optics
 
-SMALL = {
-    "wavelength_nm": 520,
-    "objective": {"magnification": 40, "numerical_aperture": 0.8, "refractive_index": 1.0},
-    "array": {"layout": "rectangular", "pitch_um": 100, "focal_length_um": [2500], "gap_um": 2500},
-    "sensor": {"pixel_um": 100 / 11},
-    "depths": {"z_mm": [-0.003, 0.0, 0.002]},
-}
 THREE_TYPES = {"layout": "hexagonal", "focal_length_um": [2000, 2500, 3100]}
-
-
-def write_optics(folder, **changes):
-    tables = SMALL | {
-        name: SMALL[name] | value if isinstance(value, dict) else value for name, value in changes.items()
-    }
-    (folder / "optics.toml").write_text(tomli_w.dumps(tables))
-    return folder / "optics.toml"
 
 
 def errors_with_one_gain_per_depth(found, wanted):
@@ -59,7 +43,7 @@ def test_each_format_holds_h_its_adjoint_the_depths_and_the_voxel_size(cli, tmp_
     psf = lfcalib.load(f"psf{suffix}")
     H = np.asarray(psf.H)
     assert H.shape[2:] == (11, 11, 3) and np.array_equal(psf.Ht, lfcalib.backprojection_array(H))
-    assert psf.z_mm == pytest.approx(SMALL["depths"]["z_mm"])
+    assert psf.z_mm == pytest.approx(OPTICS["depths"]["z_mm"])
     assert psf.voxel_mm == pytest.approx(np.full((3, 2), 0.1 / 11 / 40))
     assert H.sum(axis=(0, 1)).min() > 0.98 and lfcalib.check(psf).ok
     assert sorted(path.name for path in tmp_path.iterdir()) == ["optics.toml", f"psf{suffix}"]

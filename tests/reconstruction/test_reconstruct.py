@@ -1,9 +1,12 @@
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 import tifffile
 from scipy import ndimage
+from scipy.spatial.distance import pdist
 
 import lfcalib
 from lfcalib.reconstruction import volume as reconstruction
@@ -68,7 +71,7 @@ def test_the_stack_has_its_depths_and_voxel_size_and_a_region_matches_the_whole(
 def test_a_volume_kept_on_disk_is_the_same(cli, tmp_path, monkeypatch, small):
     assert cli(small.recipe, "-o", "scene.tif", program=scene.main).out.count("sensor row") == 6
     cli("reconstruct", small.path, "scene.tif", "-o", "memory.tif", "--iterations", 2)
-    monkeypatch.setattr(reconstruction, "_VOLUME_IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(reconstruction, "_VOLUME_SHARE", 0)
     cli("reconstruct", small.path, "scene.tif", "-o", "disk.tif", "--iterations", 2)
     assert np.array_equal(read_stack("disk.tif")[0], read_stack("memory.tif")[0])
     assert not [path for path in tmp_path.iterdir() if path.is_dir()]
@@ -88,3 +91,58 @@ def test_refusals(cli, tmp_path, demo, small, raw):
     assert cli("reconstruct", demo.path, raw, "-o", raw, "--overwrite").is_refusal("also the input")
     assert cli("reconstruct", Run(tmp_path).stopped_at(9).path, raw, "-o", "v.tif").is_refusal("incomplete")
     assert not (tmp_path / "v.tif").exists()
+
+
+def test_a_cone_is_resampled_onto_one_metric_grid(cli, demo, raw):
+    assert cli("reconstruct", demo.path, raw, "-o", "metric.tif", "--metric").status == 0
+    volume, info = read_stack("metric.tif")
+    assert np.ptp(info["voxel_mm"]) == 0
+    places_mm, found = [], []
+    for point in POINTS:
+        places_mm.append(demo.camera.position_for(point[:2], point[2])[:2])
+        guess = np.abs(places_mm[-1] - info["first_voxel_mm"]) / info["voxel_mm"][0]
+        top, left = guess.round().astype(int) - 14
+        part = volume[info["z_mm"].index(point[2]), top : top + 29, left : left + 29]
+        found.append(np.add(np.unravel_index(part.argmax(), part.shape), (top, left)) * info["voxel_mm"][0][0])
+    # The stage's own scale is a little off, so distances agree up to one factor.
+    ratios = pdist(found) / pdist(places_mm)
+    assert np.ptp(ratios) < 0.012 and ratios.mean() == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda frame: frame * np.uint16(16), "exceed the camera's 4095"),
+        (lambda frame: frame / np.float32(4095), "Nothing is left"),
+        (lambda frame: (frame >> 4).astype("u1"), "dark frame"),
+        (lambda frame: np.minimum(frame, 250) * np.uint16(16), "higher scale"),
+    ],
+)
+def test_a_scene_on_another_scale_is_refused(cli, tmp_path, demo, raw, change, cause):
+    tifffile.imwrite("other.tif", change(tifffile.imread(raw)))
+    assert cli("reconstruct", demo.path, "other.tif", "-o", "v.tif").is_refusal(cause)
+    assert not list(tmp_path.glob("v*"))
+
+
+def test_an_h_with_no_light_is_refused(cli, raw):
+    np.savez("psf.npz", H=np.zeros((7, 7, 3, 3, 2)))
+    assert cli("reconstruct", "psf.npz", raw, "-o", "v.tif").is_refusal("holds no light")
+    assert cli("convert", "psf.npz", "psf.mat").is_refusal("holds no light")
+
+
+@pytest.mark.parametrize("output", ["v.tif", "v.zarr", "copy.h5", "copy.mat", "copy.npz", "report.html"])
+def test_a_size_limit_is_named(tmp_path, demo, raw, output):
+    resource = pytest.importorskip("resource")
+    command = {
+        "v": ["reconstruct", demo.path, raw, "-o"],
+        "c": ["convert", demo.path],
+        "r": ["check", demo.path, "--report"],
+    }
+    ended = subprocess.run(
+        [sys.executable, "-m", "lfcalib", *command[output[0]], tmp_path / output],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000)),
+        capture_output=True,
+        text=True,
+    )
+    assert ended.returncode == 3 and "size limit" in ended.stderr and "Traceback" not in ended.stderr, ended.stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["raw.tif"]

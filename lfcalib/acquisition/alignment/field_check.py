@@ -19,10 +19,10 @@ def field_check(matcher: Matcher) -> FieldFinding | None:
     cells_to_edge = np.array(matcher.reader.imaging.sensor_px) / 2 / rectification.cell
     results = []
     for corner in ((-1, -1), (-1, 1), (1, -1), (1, 1)):
-        places = (np.trunc(_FIELD_SHARE * 0.85**k * cells_to_edge * corner).astype(int) for k in range(40))
+        options = (np.trunc(_FIELD_SHARE * 0.85**k * cells_to_edge * corner).astype(int) for k in range(40))
         reachable = (
             p
-            for p in places
+            for p in options
             if matcher.reader.can_reach(geometry, reference.voxel + p * rectification.cell, matcher.shape)
         )
         if (cells := next(reachable, np.zeros(2, int))).any():
@@ -30,7 +30,8 @@ def field_check(matcher: Matcher) -> FieldFinding | None:
     if not results:
         return None
     worst = max(results, key=lambda result: result.error_percent)
-    return replace(worst, shift_voxels=max(result.shift_voxels for result in results))
+    places = tuple(place for result in results for place in result.places)
+    return replace(worst, shift_voxels=max(result.shift_voxels for result in results), places=places)
 
 
 def _far_from_axis(matcher: Matcher, reference: Reference, cells: np.ndarray, noise: float) -> FieldFinding:
@@ -38,6 +39,8 @@ def _far_from_axis(matcher: Matcher, reference: Reference, cells: np.ndarray, no
     expected_mm = reference.position_mm + step_mm @ voxels
     match = matcher.seek(reference, expected_mm, tuple(cells), close_voxels=0.03)
     shift_voxels = float(np.hypot(*np.linalg.solve(step_mm, match.position_mm - expected_mm)))
+    row, column = map(round, matcher.reader.rectification.to_sensor(reference.voxel + voxels))
+    error_percent, distance_px = round(100 * match.error, 2), round(float(np.hypot(*voxels)))
     return FieldFinding(
-        round(100 * match.error, 2), round(float(np.hypot(*voxels))), round(shift_voxels, 3), round(100 * noise, 2)
+        error_percent, distance_px, round(shift_voxels, 3), round(100 * noise, 2), ((row, column, error_percent),)
     )

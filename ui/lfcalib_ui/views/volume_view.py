@@ -10,7 +10,8 @@ from PyQt5.QtWidgets import QLineEdit, QSlider, QSpinBox, QWidget
 from lfcalib import InputError, Region
 from lfcalib.files.psf import Psf
 from lfcalib.quality.verdict import depth_title
-from lfcalib.reconstruction.volume import Job, reconstruct
+from lfcalib.reconstruction.job import Job
+from lfcalib.reconstruction.run import reconstruct
 from lfcalib_ui.state.task_lanes import Task
 from lfcalib_ui.state.workspace import Workspace
 from lfcalib_ui.widgets.building import button, check_box, column, label, row

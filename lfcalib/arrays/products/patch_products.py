@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lfcalib.arrays.projection_kernels import add_patches, cut_patches
+from lfcalib.arrays.products.patch_kernels import add_patches, cut_patches
 
 _TILE_BYTES = 2**27
 # A smaller block pads its windows with fewer zeros; a larger one has fewer patches to add.
@@ -97,10 +97,14 @@ def _blocks(depth: np.ndarray, dtype: np.dtype) -> Iterator[_Block]:
             yield _Block(xs, ys, patterns)
 
 
-def lay_on_sensor(windows: np.ndarray, patches: np.ndarray) -> None:
-    """patches[x, y, x + s, y + t] = windows[s, t, x, y]"""
+def lay_on_sensor(windows: np.ndarray, patches: np.ndarray, factor: float = 1) -> None:
+    """patches[x, y, x + s, y + t] = factor * windows[s, t, x, y]"""
     dx, dy, ds, dt = patches.strides
-    np.lib.stride_tricks.as_strided(patches, windows.shape, (ds, dt, dx + ds, dy + dt))[...] = windows
+    target = np.lib.stride_tricks.as_strided(patches, windows.shape, (ds, dt, dx + ds, dy + dt))
+    if factor == 1:
+        target[...] = windows
+    else:
+        np.multiply(windows, factor, out=target, casting="unsafe")
 
 
 def even_parts(length: int, longest: int) -> list[slice]:

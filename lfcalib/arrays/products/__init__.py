@@ -1,0 +1,1 @@
+"""The ways to project one depth. `projection.py` chooses among them."""

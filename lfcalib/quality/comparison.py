@@ -1,0 +1,177 @@
+"""One PSF against another, such as a measured one against a computed one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from lfcalib.errors import InputError
+from lfcalib.files.calibration_reader import read_imaging
+from lfcalib.files.psf import Psf
+from lfcalib.quality.verdict import length_text
+
+_SAMPLED_VOXELS = 24
+# Blurred patterns change evenly enough from one depth to the next to read a place between them.
+_SEARCH_BLUR_PX = 1.5
+# What rectification does to a measured pattern.
+_RESAMPLING_TAPS = np.array([1, 4, 1]) / 6
+_SAME_DEPTH_SHARE = 0.01
+# A depth that differs this much from every depth of the other PSF has no place among them.
+_MOST_DIFFERENCE = 0.6
+
+
+@dataclass(frozen=True)
+class DepthComparison:
+    other_index: int  # at the same z, or else the nearest
+    other_z_mm: float | None
+    is_same_z: bool
+    difference_percent: float  # relative L2, with one gain
+    shift_depths: float | None  # where in the other PSF this depth fits best, from where it should
+    shift_mm: float | None
+    patterns: np.ndarray  # (2, rows, columns): this one's and the other's, at one voxel
+
+    @property
+    def text(self) -> str:
+        nearest = "" if self.is_same_z else f" from the other's nearest depth, {self.other_index}"
+        shift = "cannot be told" if self.shift_depths is None else f"{self.shift_depths:+.2f} depths"
+        if self.shift_mm is not None:
+            shift = length_text(round(self.shift_mm, 7) + 0, "+.3g")
+        return f"differs by {self.difference_percent:.1f} %{nearest}; shift in z {shift}"
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "difference_percent": self.difference_percent,
+            "z_shift_mm": self.shift_mm,
+            "z_shift_depths": self.shift_depths,
+            "other_depth": self.other_index,
+            "other_z_mm": self.other_z_mm,
+        }
+
+
+@dataclass(frozen=True)
+class Comparison:
+    other_name: str
+    depths: list[DepthComparison]
+    notes: list[str]
+
+
+def compare(psf: Psf, other: Psf, progress: Callable[[int, int], object] = lambda done, total: None) -> Comparison:
+    _require_comparable(psf, other)
+    ours, theirs = _readers(psf, other)
+    nx, ny, nz = psf.H.shape[2:]
+    voxels = [divmod(int(k), ny) for k in np.random.default_rng(0).permutation(nx * ny)[:_SAMPLED_VOXELS]]
+
+    def signature(reader: _Reader, z: int) -> np.ndarray:
+        windows = [reader.line(z, x, slice(y, y + 1))[0] for x, y in voxels]
+        values = ndimage.gaussian_filter(np.array(windows), (0, _SEARCH_BLUR_PX, _SEARCH_BLUR_PX)).ravel()
+        return values / (np.linalg.norm(values) or 1)
+
+    has_z = psf.z_mm is not None and other.z_mm is not None
+    places, other_places = (p.z_mm if has_z and p.z_mm is not None else np.arange(p.H.shape[4]) for p in (psf, other))
+    order = np.argsort(other_places)
+    signatures, gaps = np.array([signature(theirs, int(z)) for z in order]), np.diff(other_places[order])
+    depths, fitted = [], []
+    for z, place in enumerate(places):
+        k = int(np.abs(other_places - place).argmin())
+        rank = _best_rank(signature(ours, z), signatures)
+        shift = shift_depths = None
+        if rank is not None:
+            gap = gaps[int(np.clip(rank, 0, len(gaps) - 1))]
+            nearest = int(np.clip(round(rank), 0, len(order) - 1))
+            shift = float(other_places[order][nearest] + gap * (rank - nearest) - place)
+            shift_depths = round(float(shift / (gap or 1)), 3) + 0
+            fitted.append((place, place + shift))
+        difference, patterns = _difference(ours, z, theirs, k)
+        depths.append(
+            DepthComparison(
+                k,
+                None if other.z_mm is None else float(other.z_mm[k]),
+                bool(abs(other_places[k] - place) <= _SAME_DEPTH_SHARE * gaps.min(initial=abs(place) or 1)),
+                round(100 * difference, 2),
+                shift_depths,
+                round(float(shift), 9) + 0 if has_z and shift is not None else None,
+                patterns,
+            )
+        )
+        progress(z + 1, nz)
+    notes = ["The computed patterns get the blur that rectification gave the measured ones."] * (
+        ours.blurs or theirs.blurs
+    )
+    if len(fitted) > 1 and np.cov(np.transpose(fitted))[0, 1] < 0:
+        notes.append("The two count z in opposite directions.")
+    return Comparison(other.path.name, depths, notes)
+
+
+@dataclass(frozen=True)
+class _Reader:
+    psf: Psf
+    window: tuple[int, ...]
+    blurs: bool
+
+    def line(self, z: int, x: int, ys: slice = slice(None)) -> np.ndarray:
+        """(y, s, t), cut to the window that both PSFs have."""
+        down, across = (
+            slice((n - 1) // 2 - side // 2, (n - 1) // 2 + side // 2 + 1)
+            for n, side in zip(self.psf.H.shape[:2], self.window, strict=True)
+        )
+        windows = np.moveaxis(np.asarray(self.psf.H[down, across, x, ys, z], np.float32), -1, 0)
+        if not np.isfinite(windows).all():
+            raise InputError(f"{self.psf.path}: H holds NaN or infinity at depth {z}.")
+        for axis in (1, 2) * self.blurs:
+            windows = ndimage.correlate1d(windows, _RESAMPLING_TAPS, axis)
+        return windows
+
+
+def _require_comparable(psf: Psf, other: Psf) -> None:
+    for one in (psf, other):
+        one.require_complete("compared")
+        one.require_light()
+    (nx, ny), (mx, my) = psf.H.shape[2:4], other.H.shape[2:4]
+    if (nx, ny) != (mx, my):
+        turned = " In an optics file, array.rotation_deg turns the cell." * ((nx, ny) == (my, mx))
+        raise InputError(
+            f"{psf.path.name} has a cell of {nx} × {ny}, and {other.path.name} one of {mx} × {my}.{turned}"
+        )
+    if (psf.z_mm is None or other.z_mm is None) and psf.H.shape[4] != other.H.shape[4]:
+        raise InputError(
+            f"{psf.path.name} has {psf.H.shape[4]} depths and {other.path.name} has {other.H.shape[4]}. "
+            "They cannot be paired, as one of the files does not hold their z."
+        )
+
+
+def _readers(psf: Psf, other: Psf) -> tuple[_Reader, _Reader]:
+    window = tuple(min(a, b) - 1 + min(a, b) % 2 for a, b in zip(psf.H.shape[:2], other.H.shape[:2], strict=True))
+    first, second = (bool((imaging := read_imaging(p.path)) and imaging.rectification.resampled) for p in (psf, other))
+    return _Reader(psf, window, second and not first), _Reader(other, window, first and not second)
+
+
+def _best_rank(signature: np.ndarray, others: np.ndarray) -> float | None:
+    """Between the best of `others` and a neighbour: the mix of the two that comes nearest."""
+    matches = others @ signature
+    best = int(matches.argmax())
+    if len(others) < 2 or 1 - matches[best] ** 2 > _MOST_DIFFERENCE**2 or matches[best] <= 0:
+        return None
+    mixes = []
+    for neighbour in {best - 1, best + 1} & set(range(len(others))):
+        pair = others[[best, neighbour]].astype(float)
+        weights = np.linalg.lstsq(pair @ pair.T, pair @ signature)[0]
+        share = float(np.clip(weights[1] / weights.sum(), -1, 1))
+        mixes.append((share > 0, float(weights @ pair @ signature), best + share * (neighbour - best)))
+    return max(mixes)[2]
+
+
+def _difference(ours: _Reader, z: int, theirs: _Reader, other_z: int) -> tuple[float, np.ndarray]:
+    nx, ny = ours.psf.H.shape[2:4]
+    sums = np.zeros(3)
+    for x in range(nx):
+        a, b = ours.line(z, x).astype(float), theirs.line(other_z, x).astype(float)
+        sums += np.vdot(a, a), np.vdot(a, b), np.vdot(b, b)
+        if x == nx // 3:
+            shown = a[ny // 3], b[ny // 3]
+    if not (sums[0] and sums[2]):
+        return 1.0, np.array(shown)
+    return float(np.sqrt(max(1 - sums[1] ** 2 / (sums[0] * sums[2]), 0))), np.array(
+        [shown[0], shown[1] * sums[1] / sums[2]]
+    )

@@ -1,0 +1,58 @@
+"""Whether a frame is on the same scale as the dark frame and the calibration."""
+
+import numpy as np
+
+from lfcalib.errors import InputError
+
+_SAMPLED_PIXELS = 100_000
+# A frame is below the dark if this share of its pixels is lower by more than the noise and a wandering black level.
+_LOW_PIXELS_SHARE, _NOISE_SIGMAS, _BLACK_LEVEL_SHARE = 0.25, 4, 0.25
+_ADVICE = "Save all of them as the camera's own counts, with no scaling."
+
+
+def sample_of(image: np.ndarray) -> np.ndarray:
+    step = 1 + 2 * int(np.sqrt(image.size / _SAMPLED_PIXELS) / 2)
+    return image[::step, ::step]
+
+
+def require_same_scale(raw: np.ndarray, dark: np.ndarray, saturation_counts: float | None, name: str) -> None:
+    """`dark` is `sample_of` the dark frame. It is zero if there is none."""
+    if saturation_counts is not None and raw.max() > saturation_counts:
+        raise InputError(
+            f"{name} has counts up to {raw.max():g}, which exceed the camera's {saturation_counts:g}, so its scale "
+            f"differs from the calibration's. {_ADVICE}"
+        )
+    counts, level = sample_of(raw).astype(np.float32), float(np.median(dark))
+    if level <= 0:
+        return
+    light, floor = counts - dark, float(np.percentile(counts, 1))
+    noise = 1.05 * float(np.median(np.abs(np.diff(light, axis=1)))) if light.shape[1] > 1 else 0.0
+    if raw.max() <= level:
+        raise InputError(
+            f"Nothing is left of {name} after the dark frame: it reads at most {raw.max():g}, and the dark frame "
+            f"{level:g}. Their scales may differ. {_ADVICE}"
+        )
+    if (
+        np.mean(light < -_BLACK_LEVEL_SHARE * level - min(_NOISE_SIGMAS * noise, _BLACK_LEVEL_SHARE * level) - 1)
+        > _LOW_PIXELS_SHARE
+    ):
+        raise InputError(
+            f"{name} is darker than the dark frame: it goes down to {floor:g} where that reads {level:g}. "
+            f"Their scales differ, or the dark frame was lit. {_ADVICE}"
+        )
+    step = _count_step(counts)
+    if (step > 1 and floor > max(0.7 * step, 1.5) * level and _count_step(dark) < step) or (
+        dark.max() <= 1 < floor / 4 and level < 1
+    ):
+        raise InputError(
+            f"{name} is on a higher scale than the dark frame: it never reads less than {floor:g}"
+            f"{f', in steps of {step}' * (step > 1)}, where the dark frame reads {level:g}. {_ADVICE}"
+        )
+
+
+def _count_step(counts: np.ndarray) -> int:
+    """16 for 12 bits saved in the top of 16."""
+    levels = np.unique(counts)
+    if (levels != levels.round()).any() or len(levels) < 2 or levels[-1] > 2**32:
+        return 1
+    return int(np.gcd.reduce(levels.astype(np.int64)))

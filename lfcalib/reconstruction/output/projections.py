@@ -1,0 +1,40 @@
+"""A picture of a volume's maximum projections."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from lfcalib.quality.verdict import length_unit
+from lfcalib.reconstruction.output.voxel_grid import VoxelGrid
+
+
+def projections_figure(volume: np.ndarray, grid: VoxelGrid, frame: int | None) -> Figure:
+    """`volume` may be shrunk from the grid's size."""
+    (nz, rows, columns), volume = grid.shape, np.nan_to_num(volume)
+    height = 1.5 + 8 * min(max(rows / columns, 0.4), 1.2)
+    figure = Figure(figsize=(10, height))
+    figure.suptitle("Maximum projections" + ("" if frame is None else f" of frame {frame}"))
+    margins = {
+        "left": 0.09,
+        "right": 0.97,
+        "bottom": 0.8 / height,
+        "top": 1 - 0.6 / height,
+        "wspace": 0.04,
+        "hspace": 0.05,
+    }
+    (front, side), (top, spare) = figure.subplots(2, 2, width_ratios=(4, 1), height_ratios=(4, 1), gridspec_kw=margins)
+    style = {"cmap": "inferno", "vmin": 0, "vmax": volume.max() or 1, "interpolation": "nearest", "aspect": "auto"}
+    down, across = (rows - 0.5, -0.5), (-0.5, columns - 0.5)
+    image = front.imshow(volume.max(axis=0), extent=(*across, *down), **style)
+    side.imshow(volume.max(axis=2).T, extent=(-0.5, nz - 0.5, *down), **style)
+    top.imshow(volume.max(axis=1), extent=(*across, nz - 0.5, -0.5), **style)
+    ticks, name = np.unique(np.linspace(0, nz - 1, 3).round().astype(int)), "depth"
+    labels = [str(z) for z in ticks]
+    if grid.z_mm is not None:
+        unit, per_mm = length_unit(grid.z_mm)
+        labels, name = [f"{round(per_mm * grid.z_mm[z], 6) + 0:.4g}" for z in ticks], f"z ({unit})"
+    front.set(ylabel="row (voxels)", xticklabels=[])
+    side.set(xticks=ticks, xticklabels=labels, xlabel=name, yticklabels=[])
+    top.set(yticks=ticks, yticklabels=labels, ylabel=name, xlabel="column (voxels)")
+    spare.set_axis_off()
+    figure.colorbar(image, cax=spare.inset_axes((0.05, 0.2, 0.9, 0.12)), orientation="horizontal", label="brightness")
+    return figure

@@ -1,0 +1,151 @@
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+import tifffile
+import zarr
+
+import lfcalib
+from lfcalib.reconstruction.job import Job
+from lfcalib.reconstruction.output.stores import TiffStore
+from lfcalib.reconstruction.output.voxel_grid import VoxelGrid
+from lfcalib.reconstruction.run import reconstruct
+
+H = np.random.default_rng(0).random((9, 9, 3, 3, 2), "f4") ** 4
+FRAMES = np.random.default_rng(1).integers(1, 4000, (13, 40, 45), np.uint16)
+WANTED = np.array([lfcalib.richardson_lucy(H, frame).transpose(2, 0, 1) for frame in FRAMES])
+SUFFIXES = pytest.mark.parametrize("output", ["v.tif", "v.zarr"])
+
+
+@pytest.fixture(autouse=True)
+def inputs(cli):
+    np.savez("psf.npz", H=H, z_mm=[0.0, 0.002], voxel_mm=[2e-4, 2e-4])
+    tifffile.imwrite("stack.tif", FRAMES, imagej=True, metadata={"axes": "TYX"})
+    Path("frames").mkdir()
+    for k, frame in enumerate(FRAMES):
+        tifffile.imwrite(f"frames/{'tT'[k % 2]}{k}.{'TIF' if k % 3 else 'tiff'}", frame)
+    for stray in ("notes.txt", "._t0.tif"):
+        Path("frames", stray).write_text("not a frame")
+
+
+def volumes(output):
+    return tifffile.imread(output) if output.endswith(".tif") else zarr.open_group(output, mode="r")["0"][:]
+
+
+def leftovers():
+    return sorted(path.name for path in Path().iterdir() if path.name.startswith(("v", "tmp", "lfcalib")))
+
+
+@SUFFIXES
+@pytest.mark.parametrize("source", ["stack.tif", "frames"])
+def test_each_frame_of_a_series_gets_its_own_volume_in_order(cli, source, output):
+    assert cli("reconstruct", "psf.npz", source, "-o", output).status == 0
+    assert np.allclose(volumes(output), WANTED, rtol=1e-4) and leftovers() == [output, "v_projections.png"]
+    if output == "v.tif":
+        with tifffile.TiffFile(output) as file:
+            assert file.series[0].axes == "TZYX" and file.imagej_metadata["spacing"] == 2
+    else:
+        (image,) = json.loads(Path("v.zarr/.zattrs").read_text())["multiscales"]
+        assert [axis["name"] for axis in image["axes"]] == list("tzyx") and image["axes"][1]["unit"] == "micrometer"
+        assert image["datasets"][0]["coordinateTransformations"][0]["scale"] == [1, 2, 0.2, 0.2]
+    assert cli("reconstruct", "psf.npz", source, "-o", output).is_refusal("exists already")
+    assert cli("reconstruct", "psf.npz", source, "-o", output, "--resume").status == 0
+    assert cli("reconstruct", "psf.npz", source, "-o", output, "--overwrite").status == 0
+
+
+@SUFFIXES
+def test_an_interrupted_series_goes_on_where_it_was(cli, output):
+    def stop_half_way(done, total):
+        if done > 0.6 * total:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        reconstruct(lfcalib.load("psf.npz"), Job(Path("frames"), Path(output)), stop_half_way)
+    command = "reconstruct", "psf.npz", "frames", "-o", output
+    assert not Path(output).exists() and cli(*command).is_refusal("--resume")
+    assert cli(*command, "--resume", "--iterations", 3).is_refusal("other settings", "iterations")
+    tifffile.imwrite("frames/t0.tiff", FRAMES[5])
+    ended = cli(*command, "--resume")
+    assert ended.status == 0 and "of 13 frames are finished already" in ended.err
+    assert np.allclose(volumes(output), WANTED[[5, *range(1, 13)]], rtol=1e-4)
+    assert leftovers() == [output, "v_projections.png"]
+
+
+@SUFFIXES
+def test_a_damaged_frame_is_named_costs_no_other_and_can_be_filled_in(cli, output):
+    Path("frames/t0.tiff").write_bytes(Path("frames/t0.tiff").read_bytes()[:900])
+    tifffile.imwrite("frames/T7.TIF", FRAMES[7, 1:])
+    assert cli("reconstruct", "psf.npz", "frames", "-o", output).is_refusal("t0.tiff", "T7.TIF", "2 of 13")
+    good = np.delete(np.arange(13), [0, 7])
+    assert np.isnan(volumes(output)[[0, 7]]).all() and np.allclose(volumes(output)[good], WANTED[good], rtol=1e-4)
+    tifffile.imwrite("frames/t0.tiff", FRAMES[0])
+    tifffile.imwrite("frames/T7.TIF", FRAMES[7])
+    assert cli("reconstruct", "psf.npz", "frames", "-o", output, "--resume").status == 0
+    assert np.allclose(volumes(output), WANTED, rtol=1e-4) and leftovers() == [output, "v_projections.png"]
+
+
+def test_a_truncated_stack_keeps_its_whole_frames(cli):
+    os.truncate("stack.tif", 500 + 10 * FRAMES[0].nbytes + 1000)
+    assert cli("reconstruct", "psf.npz", "stack.tif", "-o", "v.tif").is_refusal("3 of 13")
+    assert np.allclose(volumes("v.tif")[:10], WANTED[:10], rtol=1e-4)
+
+
+def test_a_folder_that_is_no_volume_is_never_replaced(cli):
+    Path("frames").rename("frames.zarr")
+    assert cli("reconstruct", "psf.npz", "stack.tif", "-o", "frames.zarr", "--overwrite").is_refusal("not a Zarr")
+
+
+def finished_frames(output):
+    journal = Path(f"{output}.progress")
+    return journal.read_text().count(" done") if journal.exists() else 0
+
+
+def wait_until(condition, process):
+    while not condition():
+        assert process.poll() is None, "it ended too early"
+        time.sleep(0.01)
+
+
+@SUFFIXES
+def test_a_killed_run_loses_no_finished_frame_and_leaves_nothing_for_good(cli, output):
+    np.save("long.npy", np.tile(FRAMES, (8, 1, 1)))
+    command = ["reconstruct", "psf.npz", "long.npy", "-o", output]
+    with subprocess.Popen([sys.executable, "-m", "lfcalib", *command]) as process:
+        wait_until(lambda: finished_frames(output) >= 5, process)
+        process.kill()
+    assert f"{finished_frames(output)} of 104 frames are finished already" in cli(*command, "--resume").err
+    assert np.allclose(volumes(output), np.tile(WANTED, (8, 1, 1, 1)), rtol=1e-4)
+    assert leftovers() == [output, "v_projections.png"]
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_result(cli):
+    distributed = pytest.importorskip("distributed")
+    np.save("long.npy", np.tile(FRAMES, (8, 1, 1)))
+    command = ["reconstruct", "psf.npz", "long.npy", "-o"]
+    assert cli(*command, "local.zarr").status == 0
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+        arguments = [sys.executable, "-m", "lfcalib", *command, "v.zarr", "--scheduler", cluster.scheduler_address]
+        with subprocess.Popen(arguments) as process:
+            wait_until(lambda: finished_frames("v.zarr") >= 6, process)
+            psutil.Process(cluster.workers[0].pid).kill()
+            assert finished_frames("v.zarr") < 104
+        assert process.returncode == 0
+    assert np.array_equal(volumes("v.zarr"), volumes("local.zarr"))
+    assert cli(*command, "v.tif", "--scheduler", "anything").is_refusal(".zarr")
+
+
+def test_a_tiff_past_4_gb_opens(monkeypatch):
+    monkeypatch.setattr("lfcalib.reconstruction.output.stores.reserve", lambda path: None)
+    if sys.platform == "win32":
+        pytest.skip("Windows would write 4 GB of zeros")
+    store = TiffStore.create(Path("v.tif"), 540, VoxelGrid((2, 1000, 1000), None, None), {"shape": [2, 1000, 1000]})
+    store.write(539, np.full((2, 1000, 1000), 7.0))
+    stack = tifffile.memmap("v.tif", mode="r")
+    assert stack.shape == (540, 2, 1000, 1000) and (stack[539] == 7).all() and not stack[538].any()
