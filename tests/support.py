@@ -30,7 +30,7 @@ OPTICS = {
     "objective": {"magnification": 40, "numerical_aperture": 0.8, "refractive_index": 1.0},
     "array": {"layout": "rectangular", "pitch_um": 100, "focal_length_um": [2500], "gap_um": 2500},
     "sensor": {"pixel_um": 100 / 11},
-    "depths": {"z_mm": [-0.003, 0.0, 0.002]},
+    "depths": {"z_mm": [-0.003, 0.0, 0.003]},
 }
 
 

@@ -34,16 +34,18 @@ RIGS = {
     "square camera": (_WAVES | {"layout": "rectangular", "lens_types": 1, "rotation_deg": 0.4}, _COARSE, [6.0, 4.0]),
 }
 _FRAME_S = 0.03
+# A wait on Windows ends up to one tick of its timer late.
+_LATEST_S = 0.016
 
 
 @contextmanager
 def simulated_time(camera):
     """Time passes only in waits and frames, so that a ringing stage is repeatable and costs no real time."""
-    waited_s = [0.0]
+    waited_s, random = [0.0], np.random.default_rng(0)
     clock = SimpleNamespace(monotonic=lambda: 1e3 + waited_s[0] + _FRAME_S * camera.frames, time=time.time)
 
     def sleep(self, seconds):
-        waited_s[0] += max(seconds, 0)
+        waited_s[0] += max(seconds, 0) + _LATEST_S * random.random() * (seconds > 0)
 
     with ExitStack() as patches:
         for module in (settling, move_and_expose, simulated_stage):

@@ -10,7 +10,8 @@ import math
 import numpy as np
 from scipy import ndimage
 
-_LOBES = 2
+# The filter acts once per iteration, so its pass band must be flat: two lobes blur a good deal more.
+_LOBES = 3
 # The half-light radius of a pattern in the focal plane, in pitches: a micro image, and the point's place under it.
 _FOCAL_RADIUS_PITCHES = 0.55
 

@@ -27,8 +27,8 @@ from lfcalib.reconstruction.output.voxel_grid import MetricGrid, VoxelGrid
 
 # A volume past this share of the spare memory is kept on disk, as are its weights.
 _VOLUME_SHARE = 0.2
-# Multiplications for one frame: about two seconds. Less work than this is done exactly.
-_WORTH_COMPRESSING = 1e11
+# Multiplications for one frame: about five seconds. Less work than this is done exactly.
+_WORTH_COMPRESSING = 2.5e11
 # The default error lies a little above the noise, so that all of it can go. No H is known better than the lower end.
 _ERROR_OVER_NOISE, _DEFAULT_ERROR_PERCENT = 1.2, (1.0, 3.0)
 _FRAMES_TO_TELL_THE_SIZE = 3
@@ -57,10 +57,9 @@ class Reconstruction:
         if self.job.max_error_percent is not None:
             return self.job.max_error_percent
         *depth_shape, nz = self.psf.H.shape
-        if (
-            exact_cost(tuple(depth_shape)) * self.treatment.seen.size * nz * 2 * self.job.iterations
-            < _WORTH_COMPRESSING
-        ):
+        # By the whole frame, so that a region and a series give what one whole frame gives.
+        voxels = math.prod(self.treatment.sensor_px) * nz
+        if exact_cost(tuple(depth_shape)) * voxels * 2 * self.job.iterations < _WORTH_COMPRESSING:
             return 0.0
         # What is rough in a pattern adds to the estimate, so the lowest is the best.
         noise = min(noise_share(self.psf.H, z) for z in {0, nz // 2, nz - 1})

@@ -123,7 +123,7 @@ BAD = {
     "no /state": lambda path: changed(path, lambda file: file.pop("state")),
     "never unpickled": renamed(lambda path: np.save(path, H.astype(object)), ".npy"),
     "has the shape (7, 9)": renamed(lambda path: np.save(path, H[:, :, 0, 0, 0]), ".npy"),
-    "no variable named H": renamed(lambda path: io.savemat(path, {"psf": H}), ".mat"),
+    "no variable named H": renamed(lambda path: io.savemat(path, {"kernel": H}), ".mat"),
     "past the limit": huge_npy,
     "Cannot read": Path.unlink,
 }

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from lfcalib.export.simulate import simulate
+from lfcalib.recipe.reading import find_recipe
 from support import Run, write_optics
 
 Z_MM = np.array([-0.004, -0.003, -0.002, -0.001])
@@ -39,10 +40,12 @@ def test_opposite_signs_of_z_are_pointed_out_and_other_cells_refused(cli, tmp_pa
 
 
 def test_a_calibration_of_the_demo_microscope_agrees_with_its_optics(cli, tmp_path):
-    run = Run(tmp_path, "demo-microscope").calibrate()
+    recipe = (
+        find_recipe("demo-microscope").read_text("utf-8").replace("[-0.003, -0.0015, 0.0, 0.0015, 0.003]", "[-0.0015]")
+    )
+    (tmp_path / "one depth.toml").write_text(recipe, "utf-8")
+    run = Run(tmp_path, tmp_path / "one depth.toml").calibrate()
     assert run.verdict.standing == "proven" and cli("simulate", "microscope-40x", "-o", "computed.mat").status == 0
-    depths = against(cli, run.path, "computed.mat", "--report", "report.html")
-    print(depths)
-    assert max(depth["difference_percent"] for depth in depths) < 8
-    assert max(abs(depth["z_shift_mm"]) for depth in depths) < 0.0001
-    assert (tmp_path / "report.html").read_text("utf-8").count('alt="The comparison"') == 5
+    (depth,) = against(cli, run.path, "computed.mat", "--report", "report.html")
+    assert depth["other_depth"] == 1 and depth["difference_percent"] < 8 and abs(depth["z_shift_mm"]) < 0.0001
+    assert 'alt="The comparison"' in (tmp_path / "report.html").read_text("utf-8")

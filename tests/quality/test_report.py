@@ -36,8 +36,9 @@ def test_the_report_needs_no_other_file_and_a_users_text_stays_text(cli, tmp_pat
     assert cli("check", run.path, "--report", "report.html").status == 0
     page = Page(tmp_path / "report.html")
     assert "script" not in page.tags and page.text.count(words) == 3
-    assert [link[:14] for link in page.links if not link.startswith("#")] == ["data:image/png"] * 2
-    assert all(page.text.count(label) == 2 for label in ("Field check", "Closure test", "Step error, from H"))
+    assert [link[:14] for link in page.links if not link.startswith("#")] == ["data:image/png"] * 6
+    assert all(page.text.count(label) == 2 for label in ("Field check", "Closure test", "H misses"))
+    assert page.text.index("predicts fresh frames") < page.text.index("check-up") < page.text.index("Closure test")
 
 
 def test_an_unfinished_file_gets_a_report_of_what_is_there(cli, tmp_path):

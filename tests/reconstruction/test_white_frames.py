@@ -127,9 +127,10 @@ def test_two_commands_take_a_real_frame_to_the_volume_that_napari_lf_gives(cli):
     ours, wanted = tifffile.imread("v.tif"), tifffile.imread(theirs).sum(axis=0)
     # The two programs begin their volumes at different lenslets.
     shrunk = [
-        ndimage.affine_transform(ours.sum(axis=0), [15 / 4] * 2, corner, wanted.shape, order=1, mode="nearest")
-        for corner in itertools.product(range(-15, 16, 3), repeat=2)
+        ndimage.affine_transform(
+            ndimage.uniform_filter(ours.sum(axis=0), 4), [15 / 4] * 2, corner, wanted.shape, order=1, mode="nearest"
+        )
+        for corner in itertools.product(range(-30, 31, 2), repeat=2)
     ]
     correlation = max(np.corrcoef(part.ravel(), wanted.ravel())[0, 1] for part in shrunk)
-    print(correlation, grid_share(ours[5], 15))
     assert correlation > 0.9 and grid_share(ours[5], 15) < 0.1

@@ -12,10 +12,11 @@ _ROUGHEST_TABLE = 20
 def counts_behind_palette(path: Path, indices: np.ndarray, palette: np.ndarray) -> np.ndarray:
     """`palette` is (entries, 3), in 8 bits."""
     palette = palette.astype(int)
-    if indices.max() >= len(palette):
+    highest = int(indices.max())
+    if highest >= len(palette):
         return indices
     if (palette != palette[:, :1]).any():
-        if np.abs(np.diff(palette[: indices.max() + 1], axis=0)).sum() > 3 * _ROUGHEST_TABLE * indices.max():
+        if np.abs(np.diff(palette[: highest + 1], axis=0)).sum() > 3 * _ROUGHEST_TABLE * highest:
             warnings.warn(
                 f"{path} has an irregular palette. Its indices are taken as the counts, which is wrong if it is a "
                 "colour picture that was reduced to a palette.",

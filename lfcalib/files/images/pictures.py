@@ -60,7 +60,7 @@ def open_pgm(path: Path) -> Frames:
         # Windows's text mode turns the header's last line feed into two bytes.
         body = body[1:] if header[0].endswith(b"\r") and body[:1] == b"\n" and len(body) > size else body
         # Further images may follow, each with the same header.
-        starts = range(0, max(1, len(body.rstrip()) - size + header.end()), size + header.end())
+        starts = range(0, max(1, len(body.rstrip()) + header.end()), size + header.end())
         if any(body[start - header.end() : start] != header[0] for start in starts[1:]):
             raise ValueError("it is longer than its header says")
         frames = [np.frombuffer(body, dtype, rows * columns, start).reshape(rows, columns) for start in starts]

@@ -52,7 +52,8 @@ class Treatment:
         self._is_sharpened = own is None or not own.rectification.resampled
         plain = Rectification.by_hand(cell, np.array(cell) // 2, 1)
         self._imaging = own or Imaging(size, None, plain, DarkFrame.none(size))
-        self._whole = Region(0, 0, *self._imaging.sensor_px)
+        self.sensor_px = self._imaging.sensor_px
+        self._whole = Region(0, 0, *self.sensor_px)
         self._exposure_s = self._imaging.reference_exposure_s if job.exposure_s is None else job.exposure_s
         if job.dark is not None:
             self._imaging = replace(self._imaging, dark=self._dark_from(job.dark))
