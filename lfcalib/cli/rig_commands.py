@@ -1,6 +1,7 @@
 """Commands that work a rig."""
 
 import json
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -119,7 +120,8 @@ def devices(
         question = "Make the check-up? It takes the stage to the recipe's depths and a few cells sideways."
         return bool(move) or terminal.confirm(question) if check_up is None else check_up
 
-    session = Session(None, warn_of_notices, ask_operator)
+    # A script that passes --move must not be left waiting for someone to cover the source.
+    session = Session(None, warn_of_notices, ask_operator if check_up or (sys.stdin and sys.stdin.isatty()) else None)
     found: dict[str, Any] = inventory() if loaded is None else try_rig(session, loaded, may_move, may_check_up)
     is_ok = found.get("ok", True)
     if as_json:

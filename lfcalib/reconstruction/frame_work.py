@@ -75,7 +75,7 @@ def on_cluster(work: Reconstruction, store: Store, frames: list[int], done: Call
     try:
         from distributed import Client, KilledWorker, as_completed
     except ImportError:
-        raise InputError("--scheduler needs Dask. Install lfcalib with its extra: pip install '.[cluster]'") from None
+        raise InputError("--scheduler needs Dask. Install it: pip install distributed") from None
     job = replace(work.job.with_absolute_paths(), max_error_percent=work.max_error_percent)
     task = {"run": uuid4().hex, "psf": work.psf.path, "job": job, "store": replace(store, path=store.path.absolute())}
     try:

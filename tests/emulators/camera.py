@@ -42,7 +42,14 @@ def _per_trigger(name, *entries):
     )
 
 
-def node_map(formats, is_old, has_trigger):
+def _switch(name):
+    return (
+        f'<Boolean Name="{name}"><pValue>{name}Value</pValue></Boolean>'
+        f'<Integer Name="{name}Value"><Value>1</Value></Integer>'
+    )
+
+
+def node_map(formats, is_old, has_trigger, is_point_grey):
     nodes = [f'<Integer Name="{name}"><Value>0</Value></Integer>' for name in ("Streaming", "Selected", "Fired")]
     for offset, size, whole in (("OffsetY", "Height", ROWS), ("OffsetX", "Width", COLUMNS)):
         nodes += [_integer(offset, 8, 0, f"{offset}Room", 4), _rest(f"{offset}Room", whole, size)]
@@ -50,6 +57,11 @@ def node_map(formats, is_old, has_trigger):
     nodes += [_choice(name, "Continuous", "Off") for name in ("ExposureAuto", "GainAuto")]
     nodes += [_choice("PixelFormat", *formats), _choice("AcquisitionMode", "SingleFrame", "Continuous")]
     nodes += [_float("Gamma", 0.45, 0.1, 4), _float("BlackLevel", 0, 0, 100)]
+    if is_point_grey:
+        nodes[-2] = nodes[-2].replace("<Value>", "<ImposedAccessMode>RO</ImposedAccessMode><Value>")
+        nodes += map(_switch, ("GammaEnabled", "SharpnessEnabled", "pgrDefectPixelCorrectionEnable"))
+        nodes += [_switch("AcquisitionFrameRateEnabled"), _choice("BlackLevelAuto", "Continuous", "Off")]
+        nodes += [_integer("DigitalShift", 2, 0, 4)]
     if is_old:
         nodes += [_integer("ExposureTimeAbs", 20, 20, 10**7, 20), _integer("GainRaw", 0, 0, 500)]
     else:
@@ -81,8 +93,8 @@ class Camera:
 
     Events = SimpleNamespace(INCOMPLETE_BUFFER="incomplete")
 
-    def __init__(self, formats=("Mono8", "Mono12"), is_old=False, has_trigger=True):
-        self.nodes = node_map(formats, is_old, has_trigger)
+    def __init__(self, formats=("Mono8", "Mono12"), is_old=False, has_trigger=True, is_point_grey=False):
+        self.nodes = node_map(formats, is_old, has_trigger, is_point_grey)
         self.remote_device = SimpleNamespace(node_map=self.nodes)
         self.device_info_list = [SimpleNamespace(property_dict={"serial_number": "77", "vendor": "V", "model": "M"})]
         self.scene, self.fates, self.is_unplugged = np.zeros((ROWS, COLUMNS), np.uint16), [], False

@@ -17,6 +17,8 @@ class Gcs(Controller):
         # An error is left over from whoever used it last.
         self.errors, self.unit, self._scale = dict.fromkeys(self.units, 2), unit, 1e3 if unit == "um" else 1
         self.servo = dict.fromkeys(axes, True)
+        # ONL, EAX and RON, on models that have them: each by axis.
+        self.switches, self.is_piezo = {}, False
         super().__init__(port, axes)
 
     def power_cycle(self):
@@ -48,7 +50,15 @@ class Gcs(Controller):
             "TMX?": lambda axis: f"{TRAVEL_MM * self._scale:.6f}",
         }
         error, moving = 0, [axis.is_moving for axis in axes.values()]
-        if words and words[0] not in axes:
+        readings["SVO?"] = lambda axis: int(self.servo[axis])
+        if command.rstrip("?") in self.switches:
+            axis = list(axes.values())[int(words[0]) - 1] if command.startswith("ONL") else axes[words[0]]
+            if command.endswith("?"):
+                return [f"{words[0]}={int(self.switches[command[:-1]][axis])}"]
+            self.switches[command][axis] = words[1] == "1"
+        elif self.is_piezo and command.startswith("FRF"):
+            error = 2
+        elif words and words[0] not in axes:
             error = 15
         elif command in readings:
             return [f"{name}={readings[command](axes[name])}" for name in words or axes]
@@ -70,6 +80,8 @@ class Gcs(Controller):
             )
         elif command == "SVO":
             self.servo[axes[words[0]]] = words[1] == "1"
+        elif command == "FRF" and not self.switches.get("RON", {}).get(axes[words[0]], True):
+            error = 50
         elif command == "FRF":
             axes[words[0]].is_homed = self.servo[axes[words[0]]]
             error = self._move({axes[words[0]]: TRAVEL_MM / 2})
@@ -84,7 +96,8 @@ class Gcs(Controller):
 
     def _move(self, targets):
         """A refused move is silent, and leaves the axis on target where it was."""
-        if not all(axis.is_homed and self.servo[axis] for axis in targets):
+        is_on = all(self.switches.get(name, {}).get(axis, True) for name in ("ONL", "EAX") for axis in targets)
+        if not is_on or not all(axis.is_homed and self.servo[axis] for axis in targets):
             return 5
         if not all(0 <= target <= TRAVEL_MM for target in targets.values()):
             return 7

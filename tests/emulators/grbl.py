@@ -1,19 +1,24 @@
-"""GRBL 1.1h with homing and soft limits on."""
+"""GRBL 1.1h, grblHAL or FluidNC, with homing and soft limits on."""
 
 import re
 
 from emulators.controller import Controller
 
-BANNER = "\r\nGrbl 1.1h ['$' for help]"
+# The banner and the answer to $I.
+FIRMWARES = {
+    "grbl": ("Grbl 1.1h ['$' for help]", ["[VER:1.1h.20190830:]", "[OPT:V,15,128]"]),
+    "grblHAL": ("GrblHAL 1.1f ['$' or '$HELP' for help]", ["[VER:1.1f.20240222:]", "[OPT:VNMSL,35,1024,3,0]"]),
+    "FluidNC": ("Grbl 3.7 [FluidNC v3.7.8 (wifi) '$' for help]", ["[VER:3.7 FluidNC v3.7.8:]", "[OPT:PHS]"]),
+}
 WORK_OFFSET_MM = (-1.5, -2.0, -3.0)
 
 
 class Grbl(Controller):
     def __init__(self, port, axes, settings=None):
-        self.settings = {1: 255, 10: 1, 13: 0, 20: 1, 22: 1} | dict.fromkeys((100, 101, 102), 3200.0)
+        self.settings = {1: 255, 10: 1, 13: 0, 20: 1, 22: 1, 27: 1.0} | dict.fromkeys((100, 101, 102), 3200.0)
         self.settings |= dict.fromkeys((130, 131, 132), 25.0) | (settings or {})
         self.is_held = self.is_locked = self.is_deaf = self._is_dwelling = self._has_feed = False
-        self._reports = 0
+        self._reports, self.firmware = 0, "grbl"
         super().__init__(port, axes)
 
     def power_cycle(self):
@@ -40,7 +45,9 @@ class Grbl(Controller):
             elif not self.is_deaf:
                 self._report() if byte == b"?" else self._hold()
         self.pending[:] = self.pending.replace(b"\r", b"\n")
-        while not self._is_dwelling and not self.is_deaf and (line := self.take_line()) is not None:
+        # In a hold, the parser waits too.
+        is_waiting = self.is_deaf or (self.is_held and not self.is_locked)
+        while not self._is_dwelling and not is_waiting and (line := self.take_line()) is not None:
             if answer := self._obey(line.replace(" ", "").upper()):
                 self._lines(*answer)
 
@@ -66,7 +73,7 @@ class Grbl(Controller):
         self.is_locked |= not self.axes[0].is_homed
         self.is_held = self.is_deaf = self._is_dwelling = self._has_feed = False
         self._reports, self.pending[:] = 0, b""
-        self._lines(BANNER, *["[MSG:'$H'|'$X' to unlock]"] * self.is_locked)
+        self._lines("", FIRMWARES[self.firmware][0], *["[MSG:'$H'|'$X' to unlock]"] * self.is_locked)
 
     def _report(self):
         def triple(values):
@@ -81,7 +88,9 @@ class Grbl(Controller):
     def _obey(self, line):
         if line in ("", "$I", "$$"):
             settings = [f"${number}={value}" for number, value in self.settings.items()]
-            return [*{"": [], "$I": ["[VER:1.1h.20190830:]", "[OPT:V,15,128]"], "$$": settings}[line], "ok"]
+            return [*{"": [], "$I": FIRMWARES[self.firmware][1], "$$": settings}[line], "ok"]
+        if self.firmware == "FluidNC" and re.fullmatch(r"\$/AXES/[XYZ]/MAX_RATE_MM_PER_MIN", line):
+            return [f"{line.lower()}=6000.000", "ok"]
         if setting := re.fullmatch(r"\$(\d+)=(\d+)", line):
             self.settings[int(setting[1])] = int(setting[2])
             return ["ok"]
@@ -103,6 +112,8 @@ class Grbl(Controller):
         targets = {k: value + WORK_OFFSET_MM[k] * (("G", "53") not in words) for k, value in targets.items()}
         if not all(-self.settings[130 + k] <= value <= 0 for k, value in targets.items()):
             return self._alarm(2)
+        if any(value == 0 for value in targets.values()):
+            return self._alarm(1)
         for k, value in targets.items():
             self.axes[k].go(round(value * self.settings[100 + k]) / self.settings[100 + k])
         return None if self._is_dwelling else ["ok"]

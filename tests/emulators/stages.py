@@ -14,7 +14,7 @@ from lfcalib.devices.registry import build_device
 from lfcalib.recipe.schema import Device
 
 FAMILIES = ["zaber", "pi-gcs", "thorlabs-apt", "grbl"]
-WIRINGS = [*FAMILIES, "zaber controller", "pi-gcs controller", "thorlabs-apt rack", "grbl inches"]
+WIRINGS = [*FAMILIES, "zaber controller", "pi-gcs controller", "thorlabs-apt rack", "thorlabs-apt mix", "grbl inches"]
 
 
 @dataclass
@@ -54,6 +54,13 @@ def emulated(wiring, folder):
         "pi-gcs controller": lambda: ([Gcs(port, axes, is_chain=False, unit="um")], {}),
         "thorlabs-apt": lambda: ([Apt(f"{port}{k}", [axes[k]], 27000001 + k) for k in range(3)], apt),
         "thorlabs-apt rack": lambda: ([Apt(port, axes)], apt),
+        "thorlabs-apt mix": lambda: (
+            [
+                Apt(f"{port}{k}", [axes[k]], 27000001 + k, model)
+                for k, model in enumerate(("KDC101", "BSC201", "KST101"))
+            ],
+            apt,
+        ),
         "grbl": lambda: ([Grbl(port, axes)], {"boot_s": 0.6}),
         "grbl inches": lambda: ([Grbl(port, axes, {10: 0, 13: 1})], {"tolerance_um": 3.0, "boot_s": 0.6}),
     }[wiring]()

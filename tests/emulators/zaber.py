@@ -15,6 +15,7 @@ def checksum(text):
 class Zaber(Controller):
     def __init__(self, port, axes, addresses=((1, 1), (2, 1), (3, 1))):
         self.by_address = dict(zip(addresses, axes, strict=True))
+        self.resolution, self.echoes = 64, 0  # `echoes` more devices answer as device 1
         self.flags, self.garbled_replies, self._busy = {}, 0, set()
         super().__init__(port, axes)
 
@@ -49,7 +50,7 @@ class Zaber(Controller):
                 tail = f":{checksum(reply)}" if given else ""
                 if self.garbled_replies:
                     self.garbled_replies, reply = self.garbled_replies - 1, reply + "7"
-                self.say(f"@{reply}{tail}\r\n".encode())
+                self.say(f"@{reply}{tail}\r\n".encode() * (1 + self.echoes * (address == 1)))
 
     def _flag(self, axes):
         flags = [self.flags.get(axis) or ("--" if axis.is_homed else "WR") for axis in axes]
@@ -57,7 +58,12 @@ class Zaber(Controller):
 
     def _obey(self, device, axes, words):
         settings = {"device.id": 50081, "system.serial": 7000 + device, "comm.packet.size.max": 80}
-        settings |= {"limit.min": 0, "limit.max": LIMIT, "pos": round(axes[0].position_mm / MICROSTEP_MM)}
+        settings |= {
+            "resolution": self.resolution,
+            "limit.min": 0,
+            "limit.max": LIMIT,
+            "pos": round(axes[0].position_mm / MICROSTEP_MM),
+        }
         match words:
             case ["get", name] if name in settings:
                 return "OK", settings[name]

@@ -19,7 +19,9 @@ class Features:
 
     def has(self, name: str, test: Any = genapi.is_available) -> bool:
         nodes = self._node_map()
-        return bool(nodes.has_node(name) and test(nodes.get_node(name)))
+        # Allied Vision has categories with the names of other vendors' features.
+        node = nodes.get_node(name) if nodes.has_node(name) else None
+        return node is not None and not isinstance(node, genapi.ICategory) and bool(test(node))
 
     def first(self, *names: str) -> str | None:
         return next(filter(self.has, names), None)
@@ -43,7 +45,7 @@ class Features:
             if not genapi.is_readable(node):
                 node.value = value
                 return value
-            if node.value != value:
+            if not _holds(node, value):
                 node.value = value
             now = node.value
         except (genapi.GenericException, TypeError, ValueError) as error:
@@ -112,6 +114,14 @@ class Features:
                 except (genapi.GenericException, gentl.GenericException, UnicodeError) as error:
                     values[node.node.name] = f"unreadable: {str(error).split(' : ')[0]}"
         return dict(sorted(values.items()))
+
+
+def _holds(node: Any, value: Any) -> bool:
+    """A register may hold a number that is none of its feature's entries. Writing mends that."""
+    try:
+        return bool(node.value == value)
+    except genapi.GenericException:
+        return False
 
 
 def _whole(value: Any) -> int:

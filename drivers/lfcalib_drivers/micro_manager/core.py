@@ -19,7 +19,7 @@ class SharedCore:
         try:
             import pymmcore
         except ImportError:
-            raise InputError('The micro-manager driver needs an extra: pip install "lfcalib[micro-manager]".') from None
+            raise InputError("The micro-manager driver needs its extra. Install it: pip install pymmcore") from None
         self.config, self.adapters = config, adapters
         self.users = self.loads = 0
         self.is_in_doubt = True  # it is loaded afresh at the next open
@@ -50,8 +50,8 @@ class SharedCore:
         if "interface version" in str(error):
             return (
                 f"The adapters do not match pymmcore ({self.mmc.getAPIVersionInfo()}). "
-                "Install the pymmcore whose fourth "
-                "version number is the Device API version under Help, About in Micro-Manager."
+                "Install the pymmcore whose fourth version number is the Device API version "
+                "under Help, About in Micro-Manager."
             )
         if "device adapter" in str(error):
             return f"Is that adapter in {self.adapters}, and its vendor's software installed?"

@@ -6,12 +6,15 @@ import sys
 import threading
 import time
 import tracemalloc
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
 import pytest
 
 import lfcalib
+from lfcalib.acquisition.rig import device_calls
+from lfcalib.acquisition.rig.device_calls import DeviceCalls
 from support import Run, relative_error, write_recipe
 
 
@@ -38,7 +41,60 @@ def test_a_passing_fault_is_retried_and_logged(tmp_path, small, device, setting,
     run.at_voxel(30, soon(getattr(run, device), setting, setting.split("_")[-1], 20, 21)).calibrate()
     assert run.verdict.ok and words in run.notices and worst_window(run, small) < 0.05
     with h5py.File(run.path) as file:
-        assert sum(words.encode() in line for line in file["log"]) == 2
+        # One outage is told once, however many tries it takes.
+        assert sum(words.encode() in line for line in file["log"]) == (1 if "lost" in words else 2)
+
+
+def go_away(camera, is_back):
+    """Until `is_back()`, the camera cannot be opened, as while it boots."""
+    open_camera = camera.open
+
+    def boot():
+        if not is_back():
+            raise lfcalib.DeviceError("The producers see no camera.")
+        return open_camera()
+
+    camera.open = boot
+    camera.close()
+
+
+def test_a_camera_that_is_gone_for_25_s_costs_only_those(tmp_path, monkeypatch, small):
+    waited_s, sleep = [0.0], DeviceCalls.sleep
+    clock = SimpleNamespace(monotonic=lambda: time.monotonic() + waited_s[0], sleep=time.sleep)
+    monkeypatch.setattr(device_calls, "time", clock)
+    monkeypatch.setattr(
+        DeviceCalls, "sleep", lambda calls, s: waited_s.insert(0, waited_s[0] + s) if calls._lost else sleep(calls, s)
+    )
+    run = Run(tmp_path)
+    run.at_voxel(30, lambda: go_away(run.camera, lambda: waited_s[0] >= 25)).calibrate()
+    assert run.verdict.ok and worst_window(run, small) < 0.05 and waited_s[0] < 25.5
+    assert "Waiting for the camera" in run.notices and "is back after 2" in run.notices
+
+
+def test_the_wait_for_a_device_can_be_stopped_and_has_an_end(tmp_path):
+    run = Run(tmp_path, faults={"reconnect_s": 1.5})
+    is_back = threading.Event()
+    run.at_voxel(30, lambda: (go_away(run.camera, is_back.is_set), threading.Timer(0.4, run.control.stop).start()))
+    with pytest.raises(lfcalib.Interrupted):
+        run.calibrate()
+    is_back.set()
+    with pytest.raises(lfcalib.DeviceError, match=r"not back within 1.5 s"):
+        run.at_voxel(80, is_back.clear).at_voxel(81, run.camera.close).resume()
+    is_back.set()
+    assert run.resume().verdict.ok
+
+
+def test_repeated_time_outs_reopen_the_device(tmp_path):
+    run, is_mute = Run(tmp_path), threading.Event()
+    grab, open_camera = run.camera.grab, run.camera.open
+
+    def grab_unless_mute(cancel):
+        if is_mute.is_set():
+            raise lfcalib.PassingFault("No frame came.")
+        return grab(cancel)
+
+    run.camera.grab, run.camera.open = grab_unless_mute, lambda: is_mute.clear() or open_camera()
+    assert run.at_voxel(30, is_mute.set).calibrate().verdict.ok
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The contract of every camera driver, and the GenICam driver through real harvesters and on our own node map."""
+"""The GenICam driver, through real harvesters and on our own node map."""
 
 import signal
 import threading
@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import lfcalib
+from camera_contract import CameraContract
 from lfcalib import ConnectionLost, DeviceError, PassingFault, Region
 from lfcalib_drivers.simulated.camera import SimulatedCamera
 from support import write_recipe
@@ -52,37 +52,8 @@ def camera(request, driver, emulate):
     return driver(frame_timeout_s=0.5)
 
 
-class TestContract:
-    def test_frames_are_new_planes_of_counts_that_cover_the_region(self, camera):
-        info = camera.open()
-        assert isinstance(camera, lfcalib.Camera) and info.identity
-        for region in (Region(0, 0, *info.sensor_px), Region(21, 33, 19, 45)):
-            covered = camera.set_region(region)
-            first, second = camera.grab(NEVER), camera.grab(NEVER)
-            assert covered.contains(region) and first.shape == covered[2:]
-            assert first.flags.writeable and not np.shares_memory(first, second)
-            assert 0 <= first.min() <= first.max() <= info.saturation_counts
-
-    def test_the_exposure_is_read_back_within_the_range(self, camera):
-        low, high = camera.open().exposure_range_s
-        for wanted in (1e-9, 0.0123, 1e9):
-            assert camera.set_exposure(wanted) == pytest.approx(np.clip(wanted, low, high))
-
-    def test_a_cancelled_grab_raises_and_the_next_one_works(self, camera):
-        size, cancel = camera.open().sensor_px, threading.Event()
-        cancel.set()
-        with pytest.raises(lfcalib.Interrupted):
-            camera.grab(cancel)
-        assert camera.grab(NEVER).shape == size
-
-    def test_closing_is_harmless_and_the_camera_opens_again_as_itself(self, camera):
-        camera.close()
-        info = camera.open()
-        camera.close()
-        camera.close()
-        with pytest.raises(ConnectionLost):
-            camera.grab(NEVER)
-        assert camera.open() == info
+class TestContract(CameraContract):
+    pass
 
 
 class TestThroughHarvesters:
@@ -114,6 +85,29 @@ class TestThroughHarvesters:
             acquirer.destroy()
         finally:
             harvester.reset()
+
+    def test_a_producer_that_does_not_load_hides_no_camera(self, tmp_path):
+        (tmp_path / "broken.cti").write_bytes(b"not a library")
+        camera = GenICamCamera(producers=(tmp_path / "broken.cti", VIKY), serial="1")
+        with pytest.warns(UserWarning, match="broken.cti cannot be loaded"):
+            assert camera.open().identity.endswith("#1")
+        camera.close()
+
+    def test_a_close_that_fails_does_not_block_the_next_open(self, driver, monkeypatch):
+        def unplugged(acquirer):
+            raise genicam.gentl.IoException("no answer")
+
+        camera = driver(serial="1")
+        info = camera.open()
+        camera.grab(NEVER)
+        with monkeypatch.context() as patch:
+            patch.setattr("harvesters.core.ImageAcquirer.stop", unplugged)
+            camera.close()
+        assert camera.open() == info and camera.grab(NEVER).shape == info.sensor_px
+
+    def test_a_frame_grabbers_own_features_are_set_or_named(self, driver):
+        with pytest.raises(DeviceError, match=r"stream module.*(no feature Glitter|no features)"):
+            driver(serial="1", grabber_features={"stream": {"Glitter": 1}}).open()
 
     def test_a_missing_producer_is_named(self, cli, tmp_path, monkeypatch):
         monkeypatch.setenv("GENICAM_GENTL64_PATH", str(tmp_path))
@@ -189,6 +183,40 @@ class TestOnANodeMap:
             except PassingFault:
                 assert fate
         assert len(seen) >= 4 and all(position == shown for position, shown in seen.items())
+
+    def test_a_vendors_own_processing_is_switched_off_and_recorded(self, driver, emulate):
+        device = emulate(is_point_grey=True)
+        details = driver().open().details
+        off = ("GammaEnabled", "SharpnessEnabled", "pgrDefectPixelCorrectionEnable", "AcquisitionFrameRateEnabled")
+        assert not any(device[name] for name in (*off, "DigitalShift")) and device["BlackLevelAuto"] == "Off"
+        assert "GammaEnabled False" in details and "DigitalShift 0" in details
+
+    def test_a_camera_that_has_rebooted_gets_the_settings_that_the_run_began_with(self, driver, emulate):
+        emulate().nodes.get_node("Gain").value = 6
+        camera = driver()
+        info = camera.open()
+        camera.close()
+        rebooted = emulate()
+        assert camera.open() == info and rebooted["Gain"] == 6
+
+    def test_the_first_of_two_data_streams_gives_the_frame(self, driver, emulate):
+        device, camera = emulate(), driver()
+        device.scene, fetch = RAMP, device.try_fetch
+        device.try_fetch = lambda **options: [fetch(**options), None]
+        camera.open()
+        assert np.array_equal(camera.grab(NEVER), RAMP)
+
+    def test_a_register_that_the_camera_refuses_does_not_break_the_dump(self, driver, emulate, monkeypatch):
+        def is_readable(node, usual=genicam.genapi.is_readable):
+            if node.node.name == "BlackLevel":
+                raise genicam.gentl.AccessDeniedException("refused")
+            return usual(node)
+
+        emulate()
+        camera = driver()
+        camera.open()
+        monkeypatch.setattr(genicam.genapi, "is_readable", is_readable)
+        assert camera.features()["BlackLevel"].startswith("unreadable") and "Gain" in camera.features()
 
     def test_an_unplugged_camera_is_a_lost_connection(self, driver, emulate):
         device, camera = emulate(), driver()

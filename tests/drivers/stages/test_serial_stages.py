@@ -174,7 +174,7 @@ def test_grbl_gets_lf_alone_and_no_setting_and_warns_of_idle_motors(bench):
     bench.controllers[0].settings[1] = 25
     stage = bench.driver()
     assert "$1=255" in stage.open().warnings[0]
-    stage.move_to((-2e-5, -1.0, -1.0), NEVER)
+    stage.move_to((-1.00002, -1.0, -1.0), NEVER)
     stage.close()
     assert not set(b"\r=e") & set(bench.controllers[0].heard) and b"$X" not in bench.controllers[0].heard
 
@@ -183,13 +183,16 @@ def test_grbl_gets_lf_alone_and_no_setting_and_warns_of_idle_motors(bench):
 def test_devices_lists_without_sending_and_moves_only_when_the_user_agrees(cli, tmp_path, bench, monkeypatch):
     monkeypatch.delenv("GENICAM_GENTL64_PATH", raising=False)
     listed = cli("devices", "--json").json
-    assert set(listed["stage_drivers"]) == {"simulated", *FAMILIES} and "genicam" in listed["camera_drivers"]
+    assert (
+        set(listed["stage_drivers"]) == {"simulated", "micro-manager", *FAMILIES}
+        and "genicam" in listed["camera_drivers"]
+    )
     assert not bench.controllers[0].heard
     recipe = write_recipe(tmp_path, stage=bench.table)
     with monkeypatch.context() as patch:
         patch.setattr("sys.stdin.readline", lambda: "n\n")
         assert "not made" in cli("devices", recipe).out and b"move" not in bench.controllers[0].heard
-    tried = cli("devices", recipe, "--json", "--move").json
+    tried = cli("devices", recipe, "--json", "--move", "--no-check-up").json
     assert "7001" in tried["stage"]["identity"] and tried["frame"]["size_px"] == [240, 256]
     assert [axis["moved_mm"] for axis in tried["moves"].values()] == pytest.approx([0.1] * 3)
     assert bench.true_position_mm() == pytest.approx(bench.middle_mm)
