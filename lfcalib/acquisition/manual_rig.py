@@ -24,6 +24,7 @@ from lfcalib.recipe.reading import LoadedRecipe
 from lfcalib.recipe.schema import Recipe
 
 _PATIENCE_S = 5.0
+_EXPOSURE_TRIES, _CLOSE_ENOUGH_SHARE, _SPOT_SHARE = 10, 0.1, 0.25
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Look:
     exposure_s: float
     saturation_counts: float
     saturated_px: int  # hot pixels aside, once a dark frame has shown them
+    range_counts: tuple[float, float]  # of the darkest and the brightest pixel
 
 
 class ManualRig:
@@ -41,11 +43,14 @@ class ManualRig:
 
     def __init__(self) -> None:
         self.rig: Rig | None = None
-        self.position_mm: np.ndarray | None = None
         self.white: Shot | None = None
         self.grid: LensGrid | None = None
         self.dark: DarkFrame | None = None
         self._dark_settings: object = None
+
+    @property
+    def position_mm(self) -> np.ndarray | None:
+        return None if (rig := self.rig) is None else rig.last_position_mm
 
     def connect(self, session: Session, loaded: LoadedRecipe) -> None:
         with self._lent(session, loaded) as rig:
@@ -53,33 +58,61 @@ class ManualRig:
                 session.notice(warning)
 
     def disconnect(self) -> None:
-        rig, self.rig, self.position_mm, self.grid, self.dark = self.rig, None, None, None, None
-        self.white = None
+        rig, self.rig, self.white, self.grid, self.dark = self.rig, None, None, None, None
         if rig is not None:
             rig.close()
 
-    def look(self, session: Session, exposure_s: float) -> Look | None:
-        """None if nothing is connected: a live view never opens a device."""
+    def look(self, session: Session, exposure_s: float | None) -> Look | None:
+        """With no exposure, only the position is read. A live view never opens a device."""
         if self.rig is None:
             return None
         with self._lent(session, LoadedRecipe(self.rig.recipe, Path())) as rig:
-            shot = rig.shoot(None, exposure_s, rig.whole_sensor)
-            self.position_mm = rig.position_mm()
-        return self._judged(shot, rig.camera_info.saturation_counts)
+            shot = None if exposure_s is None else rig.shoot(None, exposure_s, rig.whole_sensor)
+            rig.position_mm()
+        return None if shot is None else self._judged(shot, rig.camera_info.saturation_counts)
+
+    def find_exposure(self, session: Session, loaded: LoadedRecipe, exposure_s: float) -> float:
+        """The one that fills the camera's range as the recipe's `exposure.fill` asks."""
+        with self._lent(session, loaded) as rig:
+            full, wishes = rig.camera_info.saturation_counts, loaded.recipe.exposure
+            assume_lag(rig)
+            for _ in range(_EXPOSURE_TRIES):
+                shot = rig.shoot(None, exposure_s, rig.whole_sensor)
+                frame, low = shot.frame, float(shot.frame[::7, ::7].min())
+                # A hot pixel has dark neighbours, and a spot does not.
+                is_spot = np.maximum(frame[:, :-2], frame[:, 2:]) > low + _SPOT_SHARE * (
+                    frame[:, 1:-1] - np.float32(low)
+                )
+                peak = float(frame[:, 1:-1].max(initial=low, where=is_spot))
+                factor = (
+                    0.2 if peak >= SATURATED_SHARE * full else min(wishes.fill * (full - low) / max(peak - low, 1), 10)
+                )
+                exposure_s = float(
+                    np.clip(min(shot.exposure_s * factor, wishes.longest_s), *rig.camera_info.exposure_range_s)
+                )
+                if abs(exposure_s / shot.exposure_s - 1) < _CLOSE_ENOUGH_SHARE:
+                    break
+        return exposure_s
 
     def _judged(self, shot: Shot, full: float) -> Look:
         is_saturated = shot.frame >= SATURATED_SHARE * full
         if self.dark is not None:
             is_saturated[tuple(self.dark.hot_px.T)] = False
-        return Look(shot.frame, shot.exposure_s, full, int(np.count_nonzero(is_saturated)))
+        range_counts = float(shot.frame.min()), float(shot.frame.max())
+        return Look(shot.frame, shot.exposure_s, full, int(np.count_nonzero(is_saturated)), range_counts)
 
     def jog(self, session: Session, loaded: LoadedRecipe, axis: int, distance_mm: float) -> None:
         with self._lent(session, loaded) as rig:
-            self.position_mm = rig.jog(rig.position_mm() + distance_mm * np.eye(3)[axis])
+            rig.jog(rig.position_mm() + distance_mm * np.eye(3)[axis])
+
+    def go_to(self, session: Session, loaded: LoadedRecipe, target_mm: np.ndarray) -> None:
+        """An axis whose target is NaN stays where it is."""
+        with self._lent(session, loaded) as rig:
+            rig.jog(np.where(np.isnan(target_mm), rig.position_mm(), target_mm))
 
     def home(self, session: Session, loaded: LoadedRecipe) -> None:
         with self._lent(session, loaded) as rig:
-            self.position_mm = rig.home()
+            rig.home()
 
     def take_white(self, session: Session, loaded: LoadedRecipe) -> Look:
         with self._lent(session, loaded) as rig, _showing(session, rig, "white"):
@@ -130,7 +163,8 @@ class ManualRig:
         if self.rig is None:
             try:
                 rig.open()
-                self.position_mm, self.rig = rig.position_mm(), rig
+                rig.position_mm()
+                self.rig = rig
             except BaseException:
                 rig.close()
                 raise

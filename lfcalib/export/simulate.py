@@ -9,19 +9,21 @@ from lfcalib.export.convert import convert, require_psf_output
 from lfcalib.files.access import require_space
 from lfcalib.files.scratch import ArraysOnDisk
 from lfcalib.optics.computed_psf import ComputedPsf
-from lfcalib.optics.description import find_optics, load_optics
+from lfcalib.optics.description import Optics, find_optics, load_optics
 
 _STEPS_PER_DEPTH = 100
 
 
 def simulate(
-    optics: str | Path,
+    optics: str | Path | Optics,
     output: Path,
     overwrite: bool = False,
     progress: Callable[[int, int], object] = lambda done, total: None,
 ) -> ComputedPsf:
-    computed = ComputedPsf(load_optics(optics))
-    require_psf_output(output, overwrite, find_optics(optics))
+    """`optics` may be a file or the name of a bundled one."""
+    source = Path() if isinstance(optics, Optics) else find_optics(optics)
+    computed = ComputedPsf(optics if isinstance(optics, Optics) else load_optics(optics))
+    require_psf_output(output, overwrite, source)
     # H, H′, and the copy of H from which both are written.
     require_space(output, 3 * 4 * math.prod(computed.shape))
     nz = computed.shape[4]
@@ -31,7 +33,7 @@ def simulate(
             depth = computed.depth(z, lambda share, z=z: progress(round(_STEPS_PER_DEPTH * (z + share)), total))  # type: ignore[misc]
             depths[z] = depth.transpose(2, 3, 0, 1)
             del depth
-        psf = computed.as_psf(find_optics(optics), lambda z: depths[z].transpose(2, 3, 0, 1))
+        psf = computed.as_psf(source, lambda z: depths[z].transpose(2, 3, 0, 1))
         convert(
             psf, output, "periodic", overwrite, lambda done, steps: progress(total - nz + nz * done // steps, total)
         )

@@ -1,6 +1,7 @@
 """Reading and writing files so that every failure has a plain message."""
 
 import errno
+import itertools
 import re
 import shutil
 from collections.abc import Iterator
@@ -67,6 +68,12 @@ def require_writable(path: Path, overwrite: bool, *inputs: Path, may_be_folder: 
         raise InputError(f"{path} exists already. Choose another name, or pass --overwrite to replace it.")
     if not path.absolute().parent.is_dir():
         raise InputError(f"The folder {path.parent} does not exist.")
+
+
+def free_name(path: Path) -> Path:
+    """`path`, or else the first of name-2, name-3 and so on that does not exist."""
+    numbered = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
+    return next(name for name in itertools.chain([path], numbered) if not name.exists())
 
 
 def free_bytes(path: Path) -> int:

@@ -1,7 +1,6 @@
 """Getting bytes onto the medium, so that neither a crash nor a full disk leaves half a file."""
 
 import errno
-import itertools
 import os
 import struct
 import sys
@@ -11,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from lfcalib.errors import DiskError
-from lfcalib.files.access import writing
+from lfcalib.files.access import free_name, writing
 
 # From macOS's fcntl.h.
 _FULL_SYNC, _PREALLOCATE, _ALL_OR_NOTHING, _FROM_PHYSICAL_END = 51, 42, 4, 3
@@ -84,9 +83,8 @@ def put_in_place(finished: Path, path: Path) -> None:
 
 
 def _kept_beside(finished: Path, path: Path) -> Path:
-    names = (path.with_stem(f"{path.stem}-new{number if number > 1 else ''}") for number in itertools.count(1))
     with suppress(OSError):
-        return finished.rename(next(name for name in names if not name.exists()))
+        return finished.rename(free_name(path.with_stem(f"{path.stem}-new")))
     return finished
 
 

@@ -115,13 +115,17 @@ def find_optics(name: str | Path) -> Path:
 
 
 def load_optics(name: str | Path) -> Optics:
-    tables = parse_toml(read_text(find_optics(name)), str(name))
+    return parse_optics(read_text(find_optics(name)), str(name))
+
+
+def parse_optics(text: str, name: str) -> Optics:
+    tables = parse_toml(text, name)
     if "stage" in tables or "camera" in tables:
         raise InputError(f"{name} is a recipe for `lfcalib run`. `lfcalib init --optics` writes an optics file.")
     try:
         optics = Optics.model_validate(tables)
     except ValidationError as error:
-        raise RecipeError(explain(error, Optics), str(name)) from None
+        raise RecipeError(explain(error, Optics), name) from None
     if problems := optics.contradictions():
-        raise RecipeError(problems, str(name))
+        raise RecipeError(problems, name)
     return optics

@@ -185,6 +185,10 @@ def judge_depth(
     return verdict
 
 
+def is_wrong_step(problems: list[str]) -> bool:
+    return any(problem.startswith("wrong spacing") for problem in problems)
+
+
 def depth_title(index: int, z_mm: float | None) -> str:
     return f"Depth {index}" if z_mm is None else f"Depth {index} (z = {length_text(z_mm) if z_mm else 0})"
 
@@ -276,5 +280,5 @@ def _add_findings(verdict: DepthVerdict, tolerance: float) -> None:
     named = {problem.split(":")[0] for problem in verdict.problems}
     verdict.problems += [problem for problem in problems if problem.split(":")[0] not in named]
     # A wrong step fails the proof too, and would be blamed on the stage.
-    if proof and proof.problem and not any(problem.startswith("wrong spacing") for problem in verdict.problems):
+    if proof and proof.problem and not is_wrong_step(verdict.problems):
         verdict.problems.insert(0, f"the proof failed: {proof.problem}")

@@ -34,6 +34,7 @@ class Result:
     grid: VoxelGrid
     frames: int
     faults: dict[int, str]  # by frame
+    error_percent: float  # within which H was compressed
 
     def thumbnail(self, frame: int) -> np.ndarray:
         """The volume (nz, rows, columns), shrunk to a screen's size."""
@@ -122,7 +123,9 @@ def _fill(work: Reconstruction, progress: Callable[[int, int], object], say: Cal
         put_in_place(store.path, job.output)
     if not faults:
         remove(journal.path)
-    return Result(type(store).open(job.output)[0], work.grid, len(series), dict(sorted(faults.items())))
+    return Result(
+        type(store).open(job.output)[0], work.grid, len(series), dict(sorted(faults.items())), work.max_error_percent
+    )
 
 
 def _begun(work: Reconstruction, journal: Journal) -> tuple[Store, list[int]]:

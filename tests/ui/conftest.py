@@ -4,10 +4,12 @@ import pytest
 
 pytest.importorskip("PyQt5.QtWidgets", reason="Qt lacks a system library; see docs/window.md", exc_type=ImportError)
 
-from PyQt5.QtCore import QPointF, QSettings, Qt
-from PyQt5.QtWidgets import QFileDialog, QMessageBox
+from PyQt5.QtCore import QEvent, QPoint, QPointF, QSettings, Qt
+from PyQt5.QtGui import QMouseEvent
+from PyQt5.QtWidgets import QApplication, QFileDialog, QMessageBox
 
 from lfcalib_ui.main_window import MainWindow
+from support import write_recipe
 
 
 class User:
@@ -20,6 +22,7 @@ class User:
 
     def launch(self):
         self.window = MainWindow(QSettings(str(self._folder / "settings.ini"), QSettings.IniFormat))
+        self.window.resize(1350, 720)
         with self.qtbot.waitActive(self.window):
             self.window.show()
             self.window.activateWindow()
@@ -71,6 +74,39 @@ class User:
         viewport, point = self.pixel(panel, row, column)
         self.qtbot.mouseClick(viewport, Qt.LeftButton, pos=point)
 
+    def click_tab(self, tabs, title):
+        index = next(k for k in range(tabs.count()) if tabs.tabText(k) == title)
+        self.qtbot.mouseClick(tabs.tabBar(), Qt.LeftButton, pos=tabs.tabBar().tabRect(index).center())
+
+    def click_row(self, table, index):
+        place = table.tree.visualItemRect(table.tree.topLevelItem(index))
+        self.qtbot.mouseClick(table.tree.viewport(), Qt.LeftButton, pos=place.topLeft() + QPoint(10, 5))
+        self.qtbot.wait(200)
+
+    def mouse(self, kind, point, at_ms, held=Qt.LeftButton):
+        """On whatever lies at that point of the window."""
+        widget, place = self.window.childAt(point), self.window.mapToGlobal(point)
+        pressed = Qt.NoButton if kind == QEvent.MouseMove else Qt.LeftButton
+        event = QMouseEvent(kind, widget.mapFromGlobal(place), place, pressed, held, Qt.NoModifier)
+        event.setTimestamp(at_ms)
+        QApplication.sendEvent(widget, event)
+
+    def double_click(self, widget, between=lambda: None):
+        """The second click lands on what is under the pointer by then."""
+        point = widget.mapTo(self.window, widget.rect().center())
+        for at_ms in (10**9, 10**9 + 150):
+            self.mouse(QEvent.MouseButtonPress, point, at_ms)
+            self.mouse(QEvent.MouseButtonRelease, point, at_ms + 50, Qt.NoButton)
+            between()
+
+    def start_slowly(self, **changes):
+        self.open_recipe(write_recipe(self._folder, camera={"frame_s": 0.008}, **changes))
+        self.click(self.window.plan.proceed)
+        self.type(self.window.acquire.output, "night.h5")
+        self.click(self.window.acquire.start, wait=False)
+        self.wait(lambda: self.window.acquire.progress.value() >= 20)
+        return self.window.acquire
+
     def open_recipe(self, path):
         self.go_to(2)
         self.click(self.window.plan.open, path)
@@ -86,6 +122,7 @@ def user(qtbot, tmp_path, monkeypatch):
     monkeypatch.setattr(QMessageBox, "question", question)
     for dialog in ("getOpenFileName", "getSaveFileName"):
         monkeypatch.setattr(QFileDialog, dialog, lambda *arguments: (person.files.pop(0), ""))
+    monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *arguments: person.files.pop(0))
     # As in `lfcalib gui`: Qt objects must not be collected on the engine's threads.
     gc.disable()
     person = User(qtbot, tmp_path)

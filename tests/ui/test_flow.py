@@ -19,31 +19,26 @@ from lfcalib_drivers.simulated.scene import photograph
 from support import SMALL_VOXELS, write_recipe
 
 
-def start_slowly(user, tmp_path, **changes):
-    user.open_recipe(write_recipe(tmp_path, camera={"frame_s": 0.008}, **changes))
-    user.click(user.window.plan.proceed)
-    user.type(user.window.acquire.output, "night.h5")
-    user.click(user.window.acquire.start, wait=False)
-    user.wait(lambda: user.window.acquire.progress.value() >= 20)
-    return user.window.acquire
-
-
 def test_set_up_connects_looks_jogs_homes_and_takes_its_frames(user):
     setup = user.window.setup
     user.click(setup.simulate)
     user.wait(lambda: setup.view.panel.values is not None)
     assert "Simulated camera" in setup.identities.text() and "Saturated" not in setup.view.saturation.text()
-    user.type(setup.exposure_ms, "200\r")
+    user.type(setup.exposure_s, "0.2\r")
     user.wait(lambda: "Saturated" in setup.view.saturation.text())
-    user.qtbot.keyClick(setup.jog_step, Qt.Key_Down)
-    user.click(setup.jogs["y-"])
-    assert setup.positions[1].text() == "y  -0.5000 mm"
+    user.click(setup.automatic)
+    user.wait(
+        lambda: 0.55 < np.percentile(setup.view.look.frame, 99.999) / 4095 < 0.9 and setup.exposure_s.value() < 0.2
+    )
+    user.type(setup.stage.step.lineEdit(), "0.5")
+    user.click(setup.stage.jogs["y-"])
+    assert setup.stage.positions[1].text() == "y  -0.5000 mm"
     user.agrees = False
-    user.click(setup.home)
-    assert "way clear" in user.questions[0] and "-0.5" in setup.positions[1].text()
+    user.click(setup.stage.home)
+    assert "way clear" in user.questions[0] and "-0.5" in setup.stage.positions[1].text()
     user.agrees = True
-    user.click(setup.home)
-    assert setup.positions[1].text() == "y  0.0000 mm"
+    user.click(setup.stage.home)
+    assert setup.stage.positions[1].text() == "y  0.0000 mm"
     user.click(setup.white)
     user.click(setup.dark)
     assert "pitch 11.1" in setup.frames_text.text() and "hot pixels" in setup.frames_text.text()
@@ -77,12 +72,14 @@ def test_a_device_that_is_not_there_gives_a_message_and_the_window_goes_on(user,
 def test_the_plan_shows_errors_at_the_field_costs_as_one_types_and_saves_what_run_takes(user, tmp_path):
     plan = user.window.plan
     user.open_recipe(write_recipe(tmp_path, estimate={"cell_px": 11, "window_px": 45}))
-    depths, accepted = plan.forms["depths"].fields["z_mm"], plan.forms["fewer_frames"].fields["max_error_percent"]
+    depths, accepted = plan.depths.fields["z_mm"], plan.forms["fewer_frames"].fields["max_error_percent"]
     before = {name: value.text() for name, value in plan.costs.items()}
     user.type(depths.editor, "6,5")
-    assert depths.problem.isVisible() and "point" in depths.problem.text() and not plan.proceed.isEnabled()
+    assert (
+        depths.problem.property("role") == "bad" and "point" in depths.problem.text() and not plan.proceed.isEnabled()
+    )
     user.type(depths.editor, "6 to 7 by 0.5")
-    assert not depths.problem.isVisible() and plan.costs["Voxels"].text().startswith("363")
+    assert depths.problem.property("role") != "bad" and plan.costs["Voxels"].text().startswith("363")
     assert all(plan.costs[name].text() != before[name] for name in ("Frames", "Time", "Disk"))
     user.type(accepted.editor, "4")
     user.click(plan.measure)
@@ -97,7 +94,7 @@ def test_the_plan_shows_errors_at_the_field_costs_as_one_types_and_saves_what_ru
 
 
 def test_acquire_pause_stop_reopen_resume_inspect(user, tmp_path):
-    acquire = start_slowly(user, tmp_path)
+    acquire = user.start_slowly()
     user.click(acquire.pause, wait=False)
     user.qtbot.wait(400)
     done, views = acquire.run.done, acquire.views
@@ -119,9 +116,9 @@ def test_acquire_pause_stop_reopen_resume_inspect(user, tmp_path):
     user.window.recent.aboutToShow.emit()
     user.window.recent.actions()[0].trigger()
     user.wait(lambda: inspect.browser.shown)
-    assert "Unfinished" in inspect.facts.text()
+    assert "Unfinished" in inspect.facts.toPlainText()
     user.click(inspect.resume)
-    assert "Passed" in user.message and [row.result for row in user.window.acquire.table.rows] == ["✓ passed"] * 2
+    assert "Passed" in user.message and [row.result for row in user.window.acquire.table.rows] == ["✓ proven"] * 2
     psf = lfcalib.load("night.h5")
     assert np.array_equal(psf.Ht[:, :, 3, 7, 0][np.isfinite(shown)], shown[np.isfinite(shown)])
     user.choose("Inspect it")
@@ -133,7 +130,7 @@ def test_acquire_pause_stop_reopen_resume_inspect(user, tmp_path):
 
 
 def test_a_device_fault_midway_is_a_message_and_one_click_resumes(user, tmp_path):
-    start_slowly(user, tmp_path, faults={"retries": 0})
+    user.start_slowly(faults={"retries": 0})
     camera = user.window.workspace.manual_rig.rig.camera
     camera.disconnect_at_frames = tuple(range(camera.frames, camera.frames + 50))
     user.wait_for_rest()
@@ -144,22 +141,12 @@ def test_a_device_fault_midway_is_a_message_and_one_click_resumes(user, tmp_path
 
 
 def test_closing_during_a_run_asks_first_and_leaves_a_resumable_file(user, tmp_path):
-    start_slowly(user, tmp_path)
+    user.start_slowly()
     user.agrees = False
     assert not user.window.close() and user.window.acquire.task is not None
     user.agrees = True
     assert user.window.close() and "can be resumed" in user.questions[-1]
     assert lfcalib.load("night.h5").has_work_left and lfcalib.resume("night.h5").ok
-
-
-def test_an_existing_file_is_not_replaced_unasked(user, tmp_path):
-    (tmp_path / "night.h5").write_text("mine")
-    user.open_recipe(write_recipe(tmp_path))
-    user.go_to(3)
-    user.type(user.window.acquire.output, "night.h5")
-    user.press("r", Qt.ControlModifier)
-    user.choose("Use a new name")
-    assert "Passed" in user.message and (tmp_path / "night.h5").read_text() == "mine"
 
 
 def test_a_wrong_step_shows_early_in_numbers_and_seams_and_can_be_corrected(user):
@@ -215,7 +202,7 @@ def test_inspect_reads_out_profiles_checks_saves_and_exports(user, tmp_path, sma
     user.click(browser.log)
     assert browser.H.image.image.mean() > 2 * linear.mean()
     user.click(inspect.check)
-    assert [row.result for row in inspect.table.rows] == ["✓ passed"] * 2
+    assert [row.result for row in inspect.table.rows] == ["? unproven"] * 2
     for button, name in ((inspect.picture, "view.png"), (inspect.report, "report.html"), (inspect.export, "psf.mat")):
         user.click(button, tmp_path / name)
         assert name in user.message and (tmp_path / name).stat().st_size > 10_000
@@ -227,8 +214,9 @@ def test_inspect_reconstructs_and_shows_the_volume(user, tmp_path, small):
     tifffile.imwrite("raw.tif", photograph(small.camera, [(70, 180, 8.0)])[0])
     user.go_to(4)
     user.click(inspect.open, small.path)
-    user.qtbot.mouseClick(inspect.tabs.tabBar(), Qt.LeftButton, pos=inspect.tabs.tabBar().tabRect(1).center())
+    user.click_tab(inspect.tabs, "Reconstruct")
     user.click(inspect.volume.start, tmp_path / "raw.tif", tmp_path / "volume.tif")
+    user.wait(lambda: inspect.volume.volume is not None)
     user.qtbot.keyClick(inspect.volume.slider, Qt.Key_Right)
     assert inspect.volume.plane.values.max() == tifffile.imread("volume.tif").max() > 0
 

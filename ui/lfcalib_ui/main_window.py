@@ -18,6 +18,8 @@ from lfcalib_ui.pages.inspect import InspectPage
 from lfcalib_ui.pages.plan import PlanPage
 from lfcalib_ui.pages.set_up import SetupPage
 from lfcalib_ui.state.workspace import Workspace
+from lfcalib_ui.views.help_text import show_help
+from lfcalib_ui.widgets.banner import strip
 from lfcalib_ui.widgets.building import button, column, holding, label, narrow, row
 from lfcalib_ui.widgets.theme import apply_theme
 
@@ -51,15 +53,18 @@ class MainWindow(QMainWindow):
         self.activity.setAlignment(Qt.AlignRight | Qt.AlignVCenter)
         self._progress.setMaximumWidth(180)
         self.stop = button("Stop (Esc)", self.stop_work, "stop")
-        top = column(
-            row(self.stages, (self.activity, 1), self._progress, self.stop), workspace.request, workspace.banner
-        )
+        self.help = button("Help", lambda: show_help(self, self.pages.currentIndex()))
+        top = row(self.stages, (self.activity, 1), self._progress, self.help, self.stop)
         top.setContentsMargins(10, 2, 10, 0)
-        self.setCentralWidget(holding(column(top, (self.pages, 1))))
+        whole = column(top, (self.pages, 1), strip(workspace.request, workspace.banner))
+        whole.setSpacing(0)
+        top.setSpacing(8)
+        self.setCentralWidget(holding(whole))
         self._add_menus()
 
         self.plan.wants_to_acquire.connect(partial(self.go_to, self.acquire))
         self.acquire.began.connect(partial(self.go_to, self.acquire))
+        self.acquire.began.connect(self.plan.steps.clear)
         self.acquire.wants_to_inspect.connect(self.open_path)
         self.inspect.wants_to_resume.connect(self.acquire.resume_run)
         for lane in self._lanes:
@@ -74,6 +79,13 @@ class MainWindow(QMainWindow):
             self._show_warning,
         )
         self._restore_layout()
+        workspace.recall_recipe()
+        if run := workspace.unfinished_run:
+            workspace.banner.tell(
+                f"The run in {run} did not finish. What it recorded is safe.",
+                "",
+                {"Resume it": partial(self.acquire.resume_run, run)},
+            )
         self._show_activity()
 
     def go_to(self, page: Any) -> None:
@@ -99,7 +111,7 @@ class MainWindow(QMainWindow):
         settings.setValue("geometry", self.saveGeometry())
         for divider in self.findChildren(QSplitter):
             settings.setValue(f"splitters/{divider.objectName()}", divider.saveState())
-        settings.sync()
+        self.workspace.keep_for_next_start()
         rig, *others = self._lanes
         rig.end(self.workspace.manual_rig.disconnect)
         for lane in others:
@@ -151,6 +163,7 @@ class MainWindow(QMainWindow):
         add(run, "Start", self.acquire.start.click, "Ctrl+R")
         add(run, "Pause or resume", self.acquire.toggle_pause, "Ctrl+P")
         add(run, "Stop", self.stop_work, "Esc")
+        add(self.menuBar().addMenu("&Help"), "This page", self.help.click, "F1")
         for index in range(self.pages.count()):
             add(view, self.stages.tabText(index), partial(self.stages.setCurrentIndex, index), f"Ctrl+{index + 1}")
 
@@ -174,7 +187,12 @@ class MainWindow(QMainWindow):
 
     def _show_activity(self) -> None:
         tasks = [task for lane in self._lanes if (task := lane.current)]
-        self.activity.setText("; ".join("Stopping" if task.control.is_stopped else task.title for task in tasks))
+        self.activity.setText(
+            "; ".join(
+                "Stopping" if task.control.is_stopped else "Paused" if task.control.is_paused else task.title
+                for task in tasks
+            )
+        )
         self.stop.setEnabled(bool(tasks))
         shares = [task.share_done for task in tasks if task.share_done is not None]
         self._progress.setVisible(bool(shares))

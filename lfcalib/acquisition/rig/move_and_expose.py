@@ -101,6 +101,11 @@ class Rig:
     def call(self, kind: str, call: Callable[[], Any], retries: int | None = None) -> Any:
         return self.calls.result(self.calls.submit(lambda: self.calls.attempt(kind, call, retries=retries)))
 
+    @property
+    def last_position_mm(self) -> np.ndarray:
+        """As the stage last reported it. Any thread may read this."""
+        return self._reported_mm
+
     def position_mm(self) -> np.ndarray:
         self._heading_mm = self.call("stage", self.stage.position_mm)
         self._reported_mm = np.array(self._heading_mm, float)

@@ -1,6 +1,5 @@
 """Acquire: start, pause, resume, and watch H′ fill in."""
 
-import itertools
 import re
 import time
 from collections.abc import Callable
@@ -8,22 +7,23 @@ from dataclasses import replace
 from pathlib import Path
 
 from PyQt5.QtCore import pyqtSignal
-from PyQt5.QtWidgets import QLineEdit, QPlainTextEdit, QProgressBar, QTabWidget, QWidget
+from PyQt5.QtWidgets import QLineEdit, QProgressBar, QSizePolicy, QWidget
 
-from lfcalib import InputError, Interrupted
+from lfcalib import InputError, Interrupted, load
 from lfcalib.acquisition.resuming import Changes, UntrustedDrivers, stored_recipe
 from lfcalib.acquisition.session import Session
 from lfcalib.errors import QualityError
+from lfcalib.files.access import free_name, writing
+from lfcalib.files.calibration_writer import sole_writer
 from lfcalib.files.loading import is_resumable
 from lfcalib.plan.estimate import duration_text
-from lfcalib.quality.verdict import Verdict, depth_title, step_error_text
+from lfcalib.quality.verdict import Verdict, is_wrong_step
 from lfcalib_ui.state.run_state import RunState
 from lfcalib_ui.state.task_lanes import Task
 from lfcalib_ui.state.workspace import Workspace, error_text
-from lfcalib_ui.views.live_views import LiveViews
-from lfcalib_ui.views.verdict_table import DepthRow, VerdictTable
+from lfcalib_ui.views.run.run_view import RunView
 from lfcalib_ui.widgets.banner import Actions
-from lfcalib_ui.widgets.building import button, column, holding, label, row, splitter
+from lfcalib_ui.widgets.building import button, column, label, letters_wide, row
 
 
 class AcquirePage(QWidget):
@@ -42,18 +42,19 @@ class AcquirePage(QWidget):
         self.output.setPlaceholderText("File to write; left empty, it is named after the recipe")
         self.browse = button("…", self._choose_output, tip="Choose the file to write")
         self.start = button("Start", self.start_run, "primary")
-        self.pause = button("Pause", self.toggle_pause)
-        self.progress, self.time_left = QProgressBar(), label()
-        self.time_left.setMinimumWidth(16 * self.fontMetrics().averageCharWidth())
-        self.views, self.table, self.log = LiveViews(), VerdictTable(), QPlainTextEdit()
-        self.log.setReadOnly(True)
-        self.redo = button("", self._measure_again, tip="The old data stays in the file until the new is complete.")
-        tabs = QTabWidget()
-        tabs.addTab(holding(column((self.table, 1), self.redo)), "Verdicts")
-        tabs.addTab(self.log, "Log")
-        side = splitter("acquire side", (self.views.side, 58), (tabs, 42), vertical=True)
+        self.pause = letters_wide(button("Pause", self.toggle_pause), 13)
+        self.progress, self.time_left = QProgressBar(), letters_wide(label(), 20)
+        self.shown = RunView(workspace)
+        self.views, self.table = self.shown.views, self.shown.table
+        tip = "The old data stays in the file until the new is complete."
+        self.redo = button("", lambda: self._measure_again(self.table.failed), tip=tip)
+        self.redo_chosen = button("", lambda: self._measure_again([self.shown.depth]), tip=tip)
+        for widget in (self.redo, self.redo_chosen):
+            widget.setSizePolicy(QSizePolicy.Ignored, QSizePolicy.Fixed)
+        self.shown.under_table.addLayout(row((self.redo, 3), (self.redo_chosen, 2)))
         controls = row((self.output, 1), self.browse, self.start, self.pause, (self.progress, 1), self.time_left)
-        self.setLayout(column(controls, (splitter("acquire", (self.views.main, 58), (side, 42)), 1), margin=10))
+        self.setLayout(column(controls, (self.shown, 1), margin=10))
+        workspace.draft.opened.connect(self._forget_run)
         workspace.rig_lane.changed.connect(self._show_state)
         self._show_state()
 
@@ -62,7 +63,8 @@ class AcquirePage(QWidget):
         path = self._output_path(loaded.recipe.name)
         if path.is_file() and not overwrite:
             actions: Actions = {"Resume it": lambda: self.resume_run(path)} if is_resumable(path) else {}
-            actions |= {"Use a new name": self._start_unnamed, "Replace it": lambda: self.start_run(overwrite=True)}
+            actions[f"Use a new name, {free_name(path).name}"] = lambda: self._start_as(free_name(path))
+            actions["Rename the old file"] = lambda: self._set_aside(path)
             return workspace.banner.tell(f"{path} exists already.", "warning", actions)
         self._begin(
             RunState(path, loaded.recipe.depths.z_mm),
@@ -72,6 +74,7 @@ class AcquirePage(QWidget):
     def resume_run(self, path: Path, changes: Changes | None = None) -> None:
         wanted = changes or Changes()
         run = RunState(path, stored_recipe(path).recipe.depths.z_mm)
+        run.recall(load(path), wanted.remeasure)
         self._begin(run, lambda session: self._workspace.manual_rig.resume(session, path, wanted), wanted)
 
     def toggle_pause(self) -> None:
@@ -86,10 +89,9 @@ class AcquirePage(QWidget):
             run.paused_s += now - self._ticked_at
         self._ticked_at = now
         if run is not None and self.isVisible():
-            self.views.follow(run.frame, run.live)
-            self.table.show_rows([self._row(run, z) for z in range(len(run.z_mm))])
-            if (text := "\n".join(run.log.copy())) != self.log.toPlainText():
-                self.log.setPlainText(text)
+            self.shown.follow(
+                "unfinished" if self.task is None else "paused" if self.task.control.is_paused else "scanning"
+            )
             self._show_state()
 
     def _output_path(self, name: str) -> Path:
@@ -97,22 +99,37 @@ class AcquirePage(QWidget):
             path = self._workspace.folder / Path(text).expanduser()
             return path if path.suffix else path.with_suffix(".h5")
         stem = re.sub(r"\W+", "-", name).strip("-")[:60] or "psf"
-        names = (f"{stem}{f'-{number}' * (number > 1)}.h5" for number in itertools.count(1))
-        return next(path for name in names if not (path := self._workspace.folder / name).exists())
+        return free_name(self._workspace.folder / f"{stem}.h5")
 
     def _choose_output(self) -> None:
         if path := self._workspace.choose_to_save("File to write", Path("psf.h5"), "Calibration (*.h5)"):
             self.output.setText(str(path))
 
-    def _start_unnamed(self) -> None:
-        self.output.clear()
+    def _start_as(self, path: Path) -> None:
+        self.output.setText(str(path))
         self.start_run()
+
+    def _set_aside(self, path: Path) -> None:
+        """The window never deletes a calibration."""
+        with sole_writer(path), writing(path):
+            old = path.rename(free_name(path.with_stem(f"{path.stem}-old")))
+        self._start_as(path)
+        self._workspace.banner.tell(f"The old file is now {old.name}.")
+
+    def _forget_run(self) -> None:
+        if self.task is None and self.run is not None:
+            self.run = self.verdict = None
+            self.output.clear()
+            self._workspace.banner.dismiss()
+            self.shown.begin(None)
+            self._show_state()
 
     def _begin(self, run: RunState, work: Callable[[Session], Verdict], changes: Changes | None = None) -> None:
         if self._workspace.rig_lane.current is not None:
             raise InputError("The rig is busy. Let it finish, or stop it first.")
         self.run, self.verdict = run, None
-        self.views.clear()
+        self.shown.begin(run)
+        self._workspace.keep_for_next_start(run.path)
         self.output.setText(str(run.path))
         self.task = self._workspace.at_rig(
             "Starting", work, run.hear, then=self._finished, failed=lambda error: self._failed(error, changes)
@@ -134,11 +151,10 @@ class AcquirePage(QWidget):
         self.verdict = verdict
         if self.run is not None:
             self.run.done = self.run.total
+            self.shown.end(self.run)
         if path := self._ended():
             actions: Actions = {"Inspect it": lambda: self.wants_to_inspect.emit(path)}
-            self._workspace.banner.tell(
-                f"{verdict.summary} The calibration is in {path}.", "" if verdict.ok else "failed", actions
-            )
+            self._workspace.banner.tell(f"{verdict.summary} The calibration is in {path}.", verdict.standing, actions)
 
     def _failed(self, error: BaseException, changes: Changes | None) -> bool:
         if (path := self._ended()) is None:
@@ -148,7 +164,12 @@ class AcquirePage(QWidget):
             trusting = replace(changes or Changes(), trust_drivers=True)
             text = f"The recipe in this file would load code: {'; '.join(error.code)}."
             actions["I trust this file; resume"] = lambda: self.resume_run(path, trusting)
-        elif isinstance(error, QualityError) and changes is None:
+        elif (
+            isinstance(error, QualityError)
+            and self.run
+            and any(step.problem for step in self.run.closures.values())
+            and changes is None
+        ):
             actions["Measure the step and start again"] = self._start_with_measured_steps
         elif is_resumable(path):
             text += " What was recorded is safe."
@@ -160,32 +181,14 @@ class AcquirePage(QWidget):
         self._workspace.draft.put({"depths.step_mm": None, "depths.step_matrix_mm": None})
         self.start_run()
 
-    def _to_measure_again(self) -> tuple[list[int], bool]:
-        """The chosen depth, or else all that failed; and whether their step is wrong."""
-        if (run := self.run) is None or not run.path.exists():
-            return [], False
-        chosen = self.table.chosen
-        depths = [z for z in range(len(run.z_mm)) if (run.problems(z) if chosen is None else z == chosen)]
-        return depths, any(problem.startswith("wrong spacing") for z in depths for problem in run.problems(z))
+    def _is_step_wrong(self, depths: list[int]) -> bool:
+        return self.run is not None and any(is_wrong_step(self.run.problems(z)) for z in depths)
 
-    def _measure_again(self) -> None:
+    def _measure_again(self, depths: list[int]) -> None:
         assert self.run is not None
-        (depths, is_step_wrong), path = self._to_measure_again(), self.run.path
-        self._next = lambda: self.resume_run(path, Changes(tuple(depths), measure_steps=is_step_wrong))
+        path, changes = self.run.path, Changes(tuple(depths), measure_steps=self._is_step_wrong(depths))
+        self._next = lambda: self.resume_run(path, changes)
         self._ended() if self.task is None else self.task.control.stop()
-
-    def _row(self, run: RunState, z: int) -> DepthRow:
-        if verdict := run.verdicts.get(z):
-            return DepthRow.judged(verdict)
-        closure, is_current = run.closures.get(z), run.live is not None and run.live.index == z
-        percent = closure.step_error_percent if closure else None
-        doing = ("scanning" if self.task else "unfinished") if is_current else "steps known" if closure else "waiting"
-        return DepthRow(
-            depth_title(z, run.z_mm[z]),
-            "✗ FAILED closure" if run.problems(z) else doing,
-            step_error_text(percent) if percent else "",
-            "\n".join(run.problems(z)),
-        )
 
     def _show_state(self) -> None:
         run, task, is_free = self.run, self.task, self._workspace.rig_lane.current is None
@@ -200,8 +203,13 @@ class AcquirePage(QWidget):
         self.progress.setFormat("%v of %m voxels" if run and run.total else "Setting up" if task else "Not started")
         left_s = run.left_s if run and task else None
         self.time_left.setText("Paused" if is_paused else "" if left_s is None else f"{duration_text(left_s)} left")
-        depths, is_step_wrong = self._to_measure_again()
-        which = f"depth {depths[0]}" if len(depths) == 1 else f"the {len(depths)} failed depths"
-        self.redo.setText(f"Correct the step and measure {which} again" if is_step_wrong else f"Measure {which} again")
-        self.redo.setVisible(bool(depths))
-        self.redo.setEnabled(is_free or task is not None)
+        failed, can_redo = self.table.failed, run is not None and run.path.exists() and (is_free or task is not None)
+        which = (
+            f"depth {failed[0]}" if len(failed) == 1 else f"the {len(failed) or ''} failed depths".replace("  ", " ")
+        )
+        self.redo.setText(
+            f"Correct the step, and redo {which}" if self._is_step_wrong(failed) else f"Measure {which} again"
+        )
+        self.redo.setEnabled(can_redo and bool(failed))
+        self.redo_chosen.setText(f"Measure depth {self.shown.depth} again")
+        self.redo_chosen.setEnabled(can_redo and run is not None and self.shown.depth in run.verdicts)

@@ -1,9 +1,11 @@
 """Plan: the recipe as a form, what the run will cost, and the steps as the rig measures them."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from pydantic import Field
 from PyQt5.QtCore import pyqtSignal
 from PyQt5.QtWidgets import QFormLayout, QPlainTextEdit, QWidget
 
@@ -14,15 +16,30 @@ from lfcalib.geometry.steps import step_advice
 from lfcalib.plan.estimate import estimate
 from lfcalib.plan.preflight import dry_run, rectification_for
 from lfcalib.quality.verdict import depth_title, step_error_text
-from lfcalib.recipe.reading import load_recipe
+from lfcalib.recipe.reading import bundled_recipes, load_recipe
 from lfcalib.recipe.schema import Recipe, setting_tables
 from lfcalib_ui.state.task_lanes import Task
 from lfcalib_ui.state.workspace import Workspace
-from lfcalib_ui.views.recipe_form import Form
-from lfcalib_ui.widgets.building import button, column, group, label, row, scrolling, splitter
+from lfcalib_ui.views.forms.recipe_form import Form
+from lfcalib_ui.widgets.building import button, column, group, label, menu_button, row, scrolling, splitter
+from lfcalib_ui.widgets.fold import Fold
 
 RECIPE_KINDS = "Recipes (*.toml)"
-_LEFT_TABLES = ("", "depths", "cell", "window", "fewer_frames", "exposure")
+_DEPTHS = Field(title="Depths", description="The stage's z at each depth: a list such as 8, 10, 12, or 5 to 15 by 0.5.")
+_DEPTHS.annotation = list[float]
+_FOLDS = {
+    "fewer_frames": "Finish sooner, with fewer frames",
+    "motion": "Stage: limits, homing and backlash",
+    "cell": "Lens array",
+    "exposure": "Exposure",
+    "dark": "Dark frame",
+    "window": "Size of the patterns",
+    "depths": "Start position and fixed steps",
+    "checks": "Checks",
+    "drift": "Drift",
+    "faults": "When a device fails",
+    "estimate": "Guesses for the estimate",
+}
 _ESTIMATE_ROWS = ("Voxels", "Frames", "Time", "Travel", "Disk")
 
 
@@ -34,20 +51,28 @@ class PlanPage(QWidget):
         self._workspace, self._draft = workspace, workspace.draft
         self._cell: tuple[int, int] | None = None  # as last measured
         self._window_px: int | None = None
-        infos = Recipe.model_fields
-        self.forms = {"": Form(workspace, "", {name: infos[name] for name in ("name", "notes")})}
-        self.forms |= {name: Form(workspace, name, table.model_fields) for name, table in setting_tables().items()}
-        groups = {name: group(infos[name].title or "" if name else "Recipe", form) for name, form in self.forms.items()}
-        left, right = (
-            [box for name, box in groups.items() if (name in _LEFT_TABLES) == side] for side in (True, False)
+        infos = {name: table.model_fields for name, table in setting_tables().items()}
+        self.depths = Form(workspace, "depths", {"z_mm": _DEPTHS}, elsewhere=("depths",))
+        infos["depths"] = {name: info for name, info in infos["depths"].items() if name != "z_mm"}
+        self.forms = {"": Form(workspace, "", {name: Recipe.model_fields[name] for name in ("name", "notes")})}
+        self.forms |= {
+            name: Form(workspace, name, fields, elsewhere=("depths.z_mm",)) for name, fields in infos.items()
+        }
+        self.folds = {name: Fold(title, self.forms[name]) for name, title in _FOLDS.items()}
+        rest = label("All of these are measured, or have defaults that suit most rigs.", "faint")
+        fields = column(
+            group("What to measure", self.depths, self.forms[""]),
+            group("More settings", rest, *self.folds.values()),
+            None,
         )
-        fields = row((column(*left, None), 1), (column(*right, None), 1))
-        fields.setSpacing(24)
 
         self.costs, costs = {name: label(wrap=True) for name in _ESTIMATE_ROWS}, QFormLayout()
         for name, value in self.costs.items():
             costs.addRow(label(name, "faint"), value)
         self.problems = label(role="bad", wrap=True)
+        self.examples = menu_button(
+            "Examples", lambda: {name: partial(self.open_recipe, name) for name in bundled_recipes()}
+        )
         self.open = button("Open…", self.choose_recipe)
         self.save = button("Save…", self.save_recipe)
         self.dry_run = button("Check the plan", self._dry_run, tip="Limits, files and disk space. Nothing moves.")
@@ -59,12 +84,14 @@ class PlanPage(QWidget):
         self.steps.setPlaceholderText("Optional: the run measures them too. A step fixed in the recipe is tested here.")
         self.proceed = button("Go to Acquire", self.wants_to_acquire.emit, "primary")
         side = column(
-            group("This run", costs, self.problems, row(self.open, self.save, self.dry_run)),
-            (group("Steps and closure test", self.measure, (self.steps, 1)), 1),
-            self.proceed,
+            group("Recipe", row(self.examples, self.open, self.save), row(self.dry_run, self.measure), self.proceed),
+            group("This run", costs, self.problems),
+            (group("Measured steps", (self.steps, 1)), 1),
         )
-        self.setLayout(row(splitter("plan", (scrolling(fields), 70), (scrolling(side), 30)), margin=10))
+        self.setLayout(row(splitter("plan", (scrolling(fields), 62), (scrolling(side), 38)), margin=10))
         self._draft.changed.connect(self._show_costs)
+        self._draft.changed.connect(self.steps.clear)
+        self._draft.changed.connect(self._show_folds)
         self._draft.replaced.connect(self._forget_measurements)
         workspace.rig_lane.changed.connect(self._show_state)
         self._show_costs()
@@ -94,11 +121,21 @@ class PlanPage(QWidget):
         self._cell = self._window_px = None
         self._show_costs()
 
+    def _show_folds(self) -> None:
+        for name, fold in self.folds.items():
+            given = [key for key in self._draft.given(name) if key != "z_mm"]
+            fold.set_note(f"{len(given)} set" * bool(given))
+            if any(key.split(".")[0] == name and key != "depths.z_mm" for key in self._draft.problems):
+                fold.open()
+
     def _show_state(self) -> None:
         self.measure.setEnabled(not self._draft.problems and self._workspace.rig_lane.current is None)
 
     def _show_costs(self) -> None:
         rows, problems = {}, [f"{key}: {text}".lstrip(": ") for key, text in self._draft.problems.items()]
+        problems = [
+            text.replace("depths.z_mm: is missing", "Type the depths, or open an example.") for text in problems
+        ]
         if not problems:
             recipe, manual_rig = self._draft.whole().recipe, self._workspace.manual_rig
             sensor_px = None if (rig := manual_rig.rig) is None else rig.camera_info.sensor_px
@@ -131,12 +168,15 @@ class PlanPage(QWidget):
         self._workspace.file_lane.start(Task("Checking the plan", lambda task: dry_run(loaded, None), show))
 
     def _measure(self) -> None:
-        loaded, events = self._draft.whole(), list[object]()
+        loaded = measured = self._draft.whole()
+        events = list[object]()
         # Every depth's result is wanted, also after a wrong one.
         checks = loaded.recipe.checks.model_copy(update={"closure": "warn"})
         loaded = replace(loaded, recipe=loaded.recipe.model_copy(update={"checks": checks}))
 
         def show(depths: list[MeasuredDepth]) -> None:
+            if self._draft.problems or self._draft.whole() != measured:
+                return
             closures = {event.depth: event for event in events if isinstance(event, StepsChecked)}
             self._cell = next(event.rectification.cell for event in events if isinstance(event, GridKnown))
             self._window_px = max(depth.window_px for depth in depths)
@@ -153,7 +193,7 @@ class PlanPage(QWidget):
 
 
 def _describe(depth: MeasuredDepth, closure: StepsChecked) -> str:
-    x_um, y_um = 1e3 * np.linalg.norm(closure.measured_step_mm, axis=0)
+    x_mm, y_mm = np.linalg.norm(closure.measured_step_mm, axis=0)
     if closure.step_error_percent is None:
         result = "✓ closure measured" if closure.is_tested else "? closure cannot tell"
     else:
@@ -162,7 +202,7 @@ def _describe(depth: MeasuredDepth, closure: StepsChecked) -> str:
         )
     return (
         f"{depth_title(closure.depth, depth.geometry.z_mm)}: {result}\n"
-        f"Voxel {x_um:.3f} × {y_um:.3f} µm, from {closure.frames} frames\n"
-        f"Exposure {depth.exposure_s * 1e3:.3g} ms, "
+        f"Voxel {x_mm:.5g} × {y_mm:.5g} mm, from {closure.frames} frames\n"
+        f"Exposure {depth.exposure_s:.3g} s, "
         f"window {depth.window_px} px\n{step_advice(closure.measured_step_mm)}"
     )

@@ -1,92 +1,106 @@
 """Set up: connect, look, jog, and take the white and dark frames."""
 
+import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-import numpy as np
+import tifffile
 from PyQt5.QtCore import QLocale
-from PyQt5.QtWidgets import QDoubleSpinBox, QGridLayout, QWidget
+from PyQt5.QtWidgets import QDoubleSpinBox, QWidget
 
-from lfcalib import Interrupted
+from lfcalib import InputError, Interrupted
 from lfcalib.acquisition.manual_rig import Look
 from lfcalib.devices.registry import KINDS
+from lfcalib.files.durable import whole_or_nothing
 from lfcalib.recipe.reading import load_recipe
+from lfcalib_ui.state.task_lanes import Task
 from lfcalib_ui.state.workspace import Workspace
 from lfcalib_ui.views.camera_view import CameraView
-from lfcalib_ui.views.device_chooser import DeviceChooser
-from lfcalib_ui.views.recipe_form import Choice
-from lfcalib_ui.widgets.building import button, check_box, column, group, label, row, scrolling, set_role, splitter
+from lfcalib_ui.views.forms.device_chooser import DeviceChooser
+from lfcalib_ui.views.stage_controls import StageControls
+from lfcalib_ui.widgets.building import (
+    button,
+    check_box,
+    column,
+    fixed_lines,
+    group,
+    holding,
+    label,
+    letters_wide,
+    row,
+    scrolling,
+    set_role,
+    set_tip,
+    splitter,
+)
 
-_JOG_STEPS_MM = (0.001, 0.01, 0.1, 0.5, 1.0, 5.0)
+# With no live view, as a knob or a joystick may move the stage.
+_POSITION_EVERY_S = 0.5
 
 
 class SetupPage(QWidget):
     def __init__(self, workspace: Workspace) -> None:
         super().__init__()
         self._workspace, self._manual_rig = workspace, workspace.manual_rig
-        self.view = CameraView(self._manual_rig)
+        self._looked_at_s, self._is_watching = 0.0, True
+        self.view, self.stage = CameraView(self._manual_rig), StageControls(workspace, self._do)
         self.choosers = {kind: DeviceChooser(workspace, kind) for kind in KINDS}
         self.simulate = button("Use the simulator", self._use_simulator)
-        self.connection = button("Connect", self._toggle_connection, "primary")
-        self.identities = label(role="faint", wrap=True)
+        self.connection = letters_wide(button("Connect", self._toggle_connection, "primary"), 18)
+        self.identities = fixed_lines(label(role="faint"), 2)
         self.live = check_box("Live", self.refresh, is_checked=True)
-        self.exposure_ms = QDoubleSpinBox()
-        self.exposure_ms.setLocale(QLocale.c())
-        self.exposure_ms.setDecimals(3)
-        self.exposure_ms.setRange(0.001, 600_000)
-        self.exposure_ms.setValue(10)
-        self.exposure_ms.setSuffix(" ms")
-        self.exposure_ms.setKeyboardTracking(False)
-        self.exposure_ms.setStepType(QDoubleSpinBox.AdaptiveDecimalStepType)
-        self.white = button("Take white frame", self._take_white)
-        self.dark = button("Take dark frame", lambda: self._do("Taking the dark frame", self._manual_rig.take_dark))
-        self.frames_text = label(role="faint", wrap=True)
-        self._devices = group("Devices", *self.choosers.values(), row(self.simulate, self.connection), self.identities)
+        self.exposure_s = QDoubleSpinBox()
+        self.exposure_s.setLocale(QLocale.c())
+        self.exposure_s.setDecimals(6)
+        self.exposure_s.setRange(1e-6, 600)
+        self.exposure_s.setValue(0.01)
+        self.exposure_s.setSuffix(" s")
+        self.exposure_s.setKeyboardTracking(False)
+        self.exposure_s.setStepType(QDoubleSpinBox.AdaptiveDecimalStepType)
+        self.automatic = button(
+            "Auto", self._find_exposure, tip="Find the exposure that nearly fills the camera's range."
+        )
+        self.save = button("Save frame…", self._save_frame)
+        self.white = button("Take white", self._take_white)
+        self.dark = button("Take dark", lambda: self._do("Taking the dark frame", self._manual_rig.take_dark))
+        self.frames_text = fixed_lines(label(role="faint", wrap=True), 3)
+        exposure = row(label("Exposure"), (self.exposure_s, 1), self.automatic, self.live)
         self._needing_rig = [
-            group("Camera", row(label("Exposure"), (self.exposure_ms, 1), self.live)),
-            self._jog_group(),
-            group("White and dark frames", row(self.white, self.dark), self.frames_text),
+            group("Stage", self.stage),
+            group("Camera", exposure, row(self.white, self.dark, self.save), self.frames_text),
         ]
-        controls = scrolling(column(self._devices, *self._needing_rig, None))
-        self.setLayout(row(splitter("set up", (controls, 30), (self.view, 70)), margin=10))
+        devices = group("Devices", *self.choosers.values(), row((self.simulate, 1), self.connection), self.identities)
+        controls = scrolling(column(devices, *self._needing_rig, None), keeps_width=True)
+        self.drawers = scrolling(column(*(chooser.drawer for chooser in self.choosers.values()), None))
+        right = holding(row((self.drawers, 45), (self.view, 55)))
+        self.setLayout(row(splitter("set up", (controls, 29), (right, 71)), margin=10))
+        for chooser in self.choosers.values():
+            chooser.toggled.connect(self._show_drawers)
         workspace.rig_lane.changed.connect(self._show_state)
+        self._show_drawers()
         self._show_state()
 
     def refresh(self) -> None:
         """Ask for the next frame only once the last one is shown, so that none queue up."""
-        if self.live.isChecked() and self._manual_rig.rig is not None and self._workspace.rig_lane.is_idle:
-            look = partial(self._manual_rig.look, exposure_s=self.exposure_ms.value() / 1e3)
+        self.stage.show_position()
+        is_live, now = self.live.isChecked(), time.monotonic()
+        is_due = is_live or (self._is_watching and now - self._looked_at_s > _POSITION_EVERY_S)
+        if is_due and self._manual_rig.rig is not None and self._workspace.rig_lane.is_idle:
+            self._looked_at_s = now
+            look = partial(self._manual_rig.look, exposure_s=self.exposure_s.value() if is_live else None)
             self._workspace.at_rig("", look, then=self._show_look, failed=self._end_live)
 
-    def _jog_group(self) -> QWidget:
-        self.jog_step = Choice()
-        self.jog_step.addItems(f"{step:g} mm" for step in _JOG_STEPS_MM)
-        self.jog_step.setCurrentText("0.1 mm")
-        self.positions = [label() for _ in range(3)]
-        self.jogs = {
-            f"{name}{sign}": button(f"{name} {sign.replace('-', '−')}", partial(self._jog, axis, int(f"{sign}1")))
-            for axis, name in enumerate("xyz")
-            for sign in "-+"
-        }
-        grid = QGridLayout()
-        for axis, name in enumerate("xyz"):
-            for place, widget in enumerate((self.positions[axis], self.jogs[f"{name}-"], self.jogs[f"{name}+"])):
-                grid.addWidget(widget, axis, place)
-                grid.setColumnStretch(place, 1)
-        self.home = button("Home…", self._home)
-        self.add_depth = button("Add this z to the plan", self._add_depth)
-        return group("Stage", row(label("Jog by"), (self.jog_step, 1)), grid, row(self.home, self.add_depth))
-
     def _do(self, title: str, method: Callable[..., Any], *arguments: Any, **outcomes: Any) -> None:
-        loaded = self._workspace.draft.for_aligning()
+        loaded, self._is_watching = self._workspace.draft.for_aligning(), True
         self._workspace.at_rig(title, lambda session: method(session, loaded, *arguments), **outcomes)
 
     def _use_simulator(self) -> None:
         demo, draft = load_recipe("demo"), self._workspace.draft
         if draft.get("depths.z_mm") is None:
             draft.open(demo)
-        else:
+        elif any(draft.get(f"{kind}.driver") != "simulated" for kind in KINDS):
             draft.put({kind: getattr(demo.recipe, kind).model_dump() for kind in KINDS})
         self._connect()
 
@@ -100,19 +114,26 @@ class SetupPage(QWidget):
             "Disconnecting", lambda _: self._manual_rig.disconnect(), then=lambda _: self.view.clear()
         )
 
-    def _jog(self, axis: int, sign: int) -> None:
-        self._do("Moving", self._manual_rig.jog, axis, sign * _JOG_STEPS_MM[self.jog_step.currentIndex()])
+    def _find_exposure(self) -> None:
+        self._do(
+            "Finding the exposure",
+            self._manual_rig.find_exposure,
+            self.exposure_s.value(),
+            then=self.exposure_s.setValue,
+        )
 
-    def _home(self) -> None:
-        if self._workspace.confirm("Home the stage", "All three axes will travel to their ends. Is the way clear?"):
-            self._do("Homing", self._manual_rig.home)
+    def _save_frame(self) -> None:
+        def write(task: Task) -> None:
+            assert look is not None and path is not None
+            with whole_or_nothing(path) as partial:
+                tifffile.imwrite(partial, look.frame, metadata={"exposure_s": look.exposure_s})
 
-    def _add_depth(self) -> None:
-        if self._manual_rig.position_mm is not None:
-            depths = np.ravel(self._workspace.draft.get("depths.z_mm") or []).tolist()
-            z_mm = round(float(self._manual_rig.position_mm[2]), 6)
-            self._workspace.draft.put({"depths.z_mm": depths if z_mm in depths else [*depths, z_mm]})
-            self._workspace.banner.tell(f"The plan has the depth z = {z_mm:g} mm.")
+        if (look := self.view.look) is None:
+            raise InputError("There is no frame yet. Tick Live.")
+        if path := self._workspace.choose_to_save("Save the frame", Path("frame.tif"), "TIFF (*.tif)"):
+            self._workspace.file_lane.start(
+                Task("Saving", write, lambda _: self._workspace.banner.tell(f"Wrote {path}."))
+            )
 
     def _take_white(self) -> None:
         def show(look: Look) -> None:
@@ -127,14 +148,21 @@ class SetupPage(QWidget):
 
     def _end_live(self, error: BaseException) -> None:
         if not isinstance(error, Interrupted):
+            self._is_watching = False
             self.live.setChecked(False)
+
+    def _show_drawers(self) -> None:
+        for chooser in self.choosers.values():
+            chooser.drawer.setVisible(chooser.more.isChecked())
+        self.drawers.setVisible(any(chooser.more.isChecked() for chooser in self.choosers.values()))
 
     def _show_state(self) -> None:
         manual_rig, is_free = self._manual_rig, self._workspace.rig_lane.current is None
-        rig, position_mm, grid, dark = manual_rig.rig, manual_rig.position_mm, manual_rig.grid, manual_rig.dark
-        self._devices.setEnabled(is_free)
+        rig, grid, dark = manual_rig.rig, manual_rig.grid, manual_rig.dark
+        for widget in (self.simulate, self.connection):
+            widget.setEnabled(is_free)
         for chooser in self.choosers.values():
-            chooser.setEnabled(rig is None)
+            chooser.lock(rig is not None or not is_free)
         for widget in self._needing_rig:
             widget.setEnabled(is_free and rig is not None)
         self.connection.setText("Connect" if rig is None else "Disconnect")
@@ -142,8 +170,8 @@ class SetupPage(QWidget):
         self.identities.setText(
             "Not connected" if rig is None else f"{rig.stage_info.identity}\n{rig.camera_info.identity}"
         )
-        for axis, name in enumerate("xyz"):
-            self.positions[axis].setText(f"{name}  –" if position_mm is None else f"{name}  {position_mm[axis]:.4f} mm")
+        set_tip(self.identities, self.identities.text())
+        self.stage.show_position()
         self.frames_text.setText(
             f"Lens grid: {grid.describe() if grid else 'not taken; the run will ask'}\n"
             f"Dark frame: {f'{len(dark.hot_px)} hot pixels' if dark else 'not taken; the run will ask'}"

@@ -18,6 +18,7 @@ class Draft(QObject):
 
     changed = pyqtSignal()
     replaced = pyqtSignal()  # by something other than the field that shows it
+    opened = pyqtSignal()  # another recipe altogether
 
     def __init__(self) -> None:
         super().__init__()
@@ -59,6 +60,11 @@ class Draft(QObject):
         self.is_saved = True
         self._check()
         self.replaced.emit()
+        self.opened.emit()
+
+    def given(self, table: str) -> list[str]:
+        """The keys of a table that are not left out."""
+        return list(self._tables.get(table, {}))
 
     def save(self, path: Path) -> None:
         text = to_toml(self.whole().recipe, path.absolute().parent)

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from lfcalib.acquisition import events
-from lfcalib.quality.verdict import DepthVerdict
+from lfcalib.files.psf import Psf
+from lfcalib.quality.verdict import DepthVerdict, stored_verdicts
 
 _LOG_LINES = 500
 
@@ -19,6 +20,9 @@ class RunState:
     live: events.LiveDepth | None = None
     closures: dict[int, events.StepsChecked] = field(default_factory=dict)
     verdicts: dict[int, DepthVerdict] = field(default_factory=dict)
+    checks: dict[str, events.Checked] = field(default_factory=dict)
+    proofs: dict[int, events.ProofSeen] = field(default_factory=dict)
+    activity: str = ""
     log: deque[str] = field(default_factory=lambda: deque(maxlen=_LOG_LINES))
     done: int = 0
     total: int = 0
@@ -34,13 +38,28 @@ class RunState:
             case events.DepthStarted(live, done, total):
                 self.live, self.done, self.total = live, done, total
                 self.verdicts.pop(live.index, None)
+                self.proofs.pop(live.index, None)
                 self._began = self._began or (time.monotonic(), done, self.paused_s)
             case events.StepsChecked(depth):
                 self.closures[depth] = event
             case events.DepthFinished(verdict):
                 self.verdicts[verdict.index] = verdict
+            case events.Checked(check):
+                self.checks[check.name] = event
+            case events.ProofSeen(depth):
+                self.proofs[depth] = event
             case events.Activity(text) | events.Notice(text):
+                self.activity = text if isinstance(event, events.Activity) else self.activity
                 self.log.append(f"{time.strftime('%H:%M:%S')}  {text}")
+
+    def recall(self, psf: Psf, except_depths: tuple[int, ...]) -> None:
+        """What an earlier sitting has left in the file."""
+        self.verdicts = {
+            depth.index: depth
+            for depth, is_judged in stored_verdicts(psf)
+            if is_judged and depth.index not in except_depths
+        }
+        self.checks = {check.name: events.Checked(check) for check in (psf.check_up.checks if psf.check_up else ())}
 
     @property
     def left_s(self) -> float | None:

@@ -3,6 +3,7 @@
 import threading
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,18 @@ from lfcalib import Control, Interrupted, LfcalibError
 from lfcalib.acquisition.events import Activity, Listener, Notice
 from lfcalib.acquisition.manual_rig import ManualRig
 from lfcalib.acquisition.session import Session
+from lfcalib.files.images.formats import IMAGE_SUFFIXES
+from lfcalib.files.loading import PSF_SUFFIXES, is_resumable
+from lfcalib.recipe.reading import parse_toml, validate
+from lfcalib.recipe.writing import to_toml
 from lfcalib_ui.state.recipe_draft import Draft
 from lfcalib_ui.state.task_lanes import Lane, Task
 from lfcalib_ui.widgets.banner import Banner
 
+PSF_KINDS, IMAGE_KINDS = (
+    f"{name} ({' '.join(f'*{suffix}' for suffix in suffixes)});;All files (*)"
+    for name, suffixes in (("PSF", PSF_SUFFIXES), ("Images", IMAGE_SUFFIXES))
+)
 _RECENT_FILES = 10
 
 
@@ -60,6 +69,9 @@ class Workspace:
     def choose_to_open(self, title: str, kinds: str) -> Path | None:
         return self._chosen(QFileDialog.getOpenFileName(self.window, title, str(self.folder), kinds)[0])
 
+    def choose_folder(self, title: str) -> Path | None:
+        return self._chosen(QFileDialog.getExistingDirectory(self.window, title, str(self.folder)))
+
     def choose_to_save(self, title: str, suggestion: Path, kinds: str) -> Path | None:
         """The user has agreed to replace the file, if it exists."""
         name, kind = QFileDialog.getSaveFileName(self.window, title, str(self.folder / suggestion), kinds)
@@ -82,6 +94,26 @@ class Workspace:
         self.settings.setValue(
             "recent", list(dict.fromkeys([str(path.absolute()), *self.recent_files]))[:_RECENT_FILES]
         )
+
+    @property
+    def unfinished_run(self) -> Path | None:
+        name = self.settings.value("run", "", str)
+        return Path(name) if name and is_resumable(Path(name)) else None
+
+    def keep_for_next_start(self, run: Path | None = None) -> None:
+        """At once, as a crash leaves no time for it."""
+        if run is not None:
+            self.settings.setValue("run", str(run.absolute()))
+        if not self.draft.problems:
+            loaded = self.draft.whole()
+            self.settings.setValue("recipe/text", to_toml(loaded.recipe))
+            self.settings.setValue("recipe/folder", str(loaded.folder))
+        self.settings.sync()
+
+    def recall_recipe(self) -> None:
+        if text := self.settings.value("recipe/text", "", str):
+            with suppress(LfcalibError):
+                self.draft.open(validate(parse_toml(text, ""), Path(self.settings.value("recipe/folder", "", str))))
 
     def _chosen(self, name: str) -> Path | None:
         if name:

@@ -6,10 +6,11 @@ from PyQt5.QtWidgets import QWidget
 
 from lfcalib.acquisition.manual_rig import Look, ManualRig
 from lfcalib_ui.widgets import marks, theme
-from lfcalib_ui.widgets.building import check_box, column, label, narrow, row, set_role
+from lfcalib_ui.widgets.building import check_box, column, label, letters_wide, narrow, row, set_role, slider
 from lfcalib_ui.widgets.image_panel import ImagePanel
 
 _BINS = 128
+_CONTRAST_STEPS, _HIGHEST_CONTRAST = 40, 100
 _SAMPLED_PX = 400_000
 _MOST_LENSLETS_ACROSS = 70
 
@@ -21,22 +22,30 @@ class CameraView(QWidget):
         self.panel = ImagePanel("Camera", empty_text="Connect a camera, or use the simulator.")
         self.saturation = narrow(label())
         self.log = check_box("Log scale", lambda: self.panel.set_log(self.log.isChecked()))
-        self.grid = check_box("Lens grid", self.draw_grid, is_checked=True)
+        self.grid = check_box("Lens grid", self.draw_grid)
+        self.contrast = letters_wide(slider(self._draw, _CONTRAST_STEPS), 16)
+        self.look: Look | None = None
+        self._is_white = False
         self._plot = plot = pg.PlotWidget(background=theme.BASE, enableMenu=False)
-        plot.setFixedHeight(6 * self.fontMetrics().height())
+        plot.setFixedHeight(5 * self.fontMetrics().height())
         plot.setMouseEnabled(False, False)
         plot.hideButtons()
         plot.hideAxis("left")
         self.histogram = plot.plot(stepMode="center", fillLevel=0, pen=None, brush=theme.ACCENT)
-        caption = label("Histogram of counts (log).", "faint")
-        self.setLayout(column((self.panel, 1), row(caption, (self.saturation, 1), self.log, self.grid), plot))
+        plot.setLabel("bottom", "counts (histogram, log scale)")
+        options = row((self.saturation, 1), label("Contrast"), self.contrast, self.log, self.grid)
+        self.setLayout(column((self.panel, 1), options, plot))
         self.panel.box.sigRangeChanged.connect(self.draw_grid)
         self.clear()
 
     def show_look(self, look: Look) -> None:
-        frame, full = look.frame, look.saturation_counts
-        self.panel.title.setText(f"Camera: {frame.shape[0]} × {frame.shape[1]} px, {look.exposure_s * 1e3:.4g} ms")
-        self.panel.show_values(frame)
+        frame, full, self.look = look.frame, look.saturation_counts, look
+        if self._is_white:
+            # The crosses would bury a point source.
+            self._is_white = False
+            self.grid.setChecked(False)
+        self.panel.title.setText(f"Camera: {frame.shape[0]} × {frame.shape[1]} px, {look.exposure_s:.4g} s")
+        self._draw()
         counts, edges = np.histogram(frame.ravel()[:: 1 + frame.size // _SAMPLED_PX], _BINS, (0, full))
         self._plot.showAxis("bottom")
         counts[-1] = max(counts[-1], look.saturated_px > 0)
@@ -45,15 +54,23 @@ class CameraView(QWidget):
         self.saturation.setText(
             f"⚠ Saturated: {look.saturated_px:,} pixels. Expose for less time."
             if look.saturated_px
-            else f"Brightest pixel in view: {self.panel.bar.highest / full:.0%} of the range"
+            else f"Brightest pixel: {look.range_counts[1] / full:.0%} of the range"
         )
 
     def show_white(self, look: Look) -> None:
         self.show_look(look)
         self.panel.title.setText("White frame. Zoom in to see the fit; tick Live to go on.")
+        self._is_white = True
+        self.grid.setChecked(True)
         self.draw_grid()
 
+    def _draw(self) -> None:
+        if self.look is not None:
+            (low, high), share = self.look.range_counts, _HIGHEST_CONTRAST ** (-self.contrast.value() / _CONTRAST_STEPS)
+            self.panel.show_values(self.look.frame, highest=low + max(share * (high - low), 1e-9), lowest=max(low, 0))
+
     def clear(self) -> None:
+        self.look = None
         self.panel.title.setText("Camera")
         self.panel.clear()
         self.saturation.clear()

@@ -8,8 +8,10 @@ from PyQt5.QtCore import Qt
 from PyQt5.QtWidgets import QGridLayout, QSlider, QWidget
 from scipy import ndimage
 
+from lfcalib import Interrupted
 from lfcalib.arrays.backprojection import slice_sources
 from lfcalib.files.psf import INTERPOLATED, MISSING, Psf
+from lfcalib.quality.verdict import depth_title
 from lfcalib_ui.state.task_lanes import Lane, Task
 from lfcalib_ui.widgets import marks, theme
 from lfcalib_ui.widgets.building import check_box, column, holding, label, narrow, row, spin_box, splitter
@@ -39,6 +41,7 @@ class PsfBrowser(QWidget):
         self.plot.setMouseEnabled(False, False)
         self.plot.hideButtons()
         self.plot.getPlotItem().setContentsMargins(4, 10, 4, 2)
+        self.plot.setLabel("bottom", "along the line (px)")
         self.plot.addLegend(offset=(-8, 4), colCount=2)
         self.profiles = [
             self.plot.plot(name="H", pen=pg.mkPen(theme.WARNING, width=1.5, style=Qt.DashLine), connect="finite"),
@@ -84,15 +87,18 @@ class PsfBrowser(QWidget):
 
     def _give_up(self, error: BaseException) -> None:
         self._is_reading = False
+        # It has only given way to another view's read.
+        if isinstance(error, Interrupted):
+            self._read()
 
     def _show(self, psf: Psf, place: Place, slices: tuple[np.ndarray, np.ndarray]) -> None:
         self._is_reading = False
         if psf is self.psf:
             self.shown, (x, y, z) = place, place
-            depth = f"depth {z}" if psf.z_mm is None else f"z = {psf.z_mm[z]:g} mm"
+            depth = depth_title(z, None if psf.z_mm is None else psf.z_mm[z])
             note = ", interpolated" if psf.state[z, x, y] == INTERPOLATED else ""
-            self.H.title.setText(f"H at voxel ({x}, {y}), {depth}{note}")
-            self.Ht.title.setText(f"H′ at pixel ({x}, {y}), {depth}")
+            self.H.title.setText(f"H at voxel ({x}, {y}){note}: {depth}")
+            self.Ht.title.setText(f"H′ at pixel ({x}, {y}): {depth}")
             self.H.show_values(slices[0])
             self.Ht.show_values(slices[1])
             self._restyle()

@@ -3,66 +3,115 @@
 from dataclasses import dataclass
 from typing import Self
 
+from PyQt5.QtCore import pyqtSignal
 from PyQt5.QtGui import QColor
-from PyQt5.QtWidgets import QHeaderView, QPlainTextEdit, QTreeWidget, QTreeWidgetItem, QWidget
+from PyQt5.QtWidgets import QHeaderView, QTreeWidget, QTreeWidgetItem, QWidget
 
 from lfcalib.quality.verdict import DepthVerdict
 from lfcalib_ui.widgets import theme
-from lfcalib_ui.widgets.building import column
+from lfcalib_ui.widgets.building import column, text_box
 
-_COLOURS = {"✓": theme.GOOD, "✗": theme.BAD}
+_RESULTS = {"proven": "✓ proven", "unproven": "? unproven", "failed": "✗ FAILED"}
+_COLOURS = {"✓": theme.GOOD, "?": theme.WARNING, "✗": theme.BAD}
 
 
 @dataclass(frozen=True)
 class DepthRow:
     title: str
     result: str
+    proof_text: str = ""
     step_text: str = ""
     details: str = ""
 
     @classmethod
     def judged(cls, verdict: DepthVerdict) -> Self:
-        lines = [*verdict.problems, *(f"{name}: {text}" for name, text in verdict.numbers.items())]
-        return cls(verdict.title, "✓ passed" if verdict.ok else "✗ FAILED", verdict.step_text, "\n".join(lines))
+        lines = [*verdict.problems, *(f"Unproven: {reason}" for reason in verdict.unproven)]
+        lines += [f"{name}: {text}" for name, text in verdict.numbers.items()]
+        # Fresh frames from other cells test the step too.
+        is_by_proof = verdict.ok and verdict.findings.proof is not None and None in verdict.step_error_percent
+        step_text = "shown right by the proof" if is_by_proof else verdict.step_text
+        return cls(verdict.title, _RESULTS[verdict.standing], verdict.proof_text, step_text, "\n".join(lines))
+
+    @property
+    def has_failed(self) -> bool:
+        return self.result.startswith("✗")
 
 
-class VerdictTable(QWidget):
-    """Below the table stand the details of the chosen depth, or else of the first that failed."""
+class MarkedList(QWidget):
+    """Rows whose second column begins with a mark, and below them the details of the chosen one."""
 
-    def __init__(self) -> None:
+    picked = pyqtSignal(int)  # by the user
+
+    def __init__(self, heads: list[str]) -> None:
         super().__init__()
-        self.rows: list[DepthRow] = []
-        self.tree, self.details = QTreeWidget(), QPlainTextEdit()
-        self.tree.setHeaderLabels(["Depth", "Verdict", "Step error"])
+        self._texts: list[tuple[str, ...]] = []
+        self.tree, self.details = QTreeWidget(), text_box()
+        self.tree.setHeaderLabels(heads)
         self.tree.setRootIsDecorated(False)
         self.tree.header().setSectionResizeMode(QHeaderView.ResizeToContents)
-        self.details.setReadOnly(True)
-        for widget in (self.tree, self.details):
-            widget.setMinimumHeight(3 * self.fontMetrics().height())
-        self.tree.itemSelectionChanged.connect(self._show_details)
+        self.tree.setMinimumHeight(3 * self.fontMetrics().height())
+        self.tree.itemSelectionChanged.connect(self._pick)
         self.setLayout(column((self.tree, 3), (self.details, 2)))
 
     @property
     def chosen(self) -> int | None:
         return next(map(self.tree.indexOfTopLevelItem, self.tree.selectedItems()), None)
 
-    def show_rows(self, rows: list[DepthRow]) -> None:
-        if rows == self.rows:
+    def choose(self, index: int) -> None:
+        if index != self.chosen and index < len(self._texts):
+            self.tree.blockSignals(True)
+            self.tree.setCurrentItem(self.tree.topLevelItem(index))
+            self.tree.blockSignals(False)
+            self._show_details()
+
+    def show_texts(self, texts: list[tuple[str, ...]]) -> None:
+        """Each row's columns, and last its details."""
+        if texts == self._texts:
             return
-        self.rows = rows
-        if self.tree.topLevelItemCount() != len(rows):
+        self._texts = texts
+        if self.tree.topLevelItemCount() != len(texts):
             self.tree.clear()
-            self.tree.addTopLevelItems(QTreeWidgetItem() for _ in rows)
-        for z, depth in enumerate(rows):
-            item = self.tree.topLevelItem(z)
-            for place, text in enumerate((depth.title.removeprefix("Depth "), depth.result, depth.step_text)):
+            self.tree.addTopLevelItems(QTreeWidgetItem() for _ in texts)
+        for index, (*columns, _) in enumerate(texts):
+            item = self.tree.topLevelItem(index)
+            for place, text in enumerate(columns):
                 item.setText(place, text)
-            item.setForeground(1, QColor(_COLOURS.get(depth.result[:1], theme.FAINT)))
+            item.setForeground(1, QColor(_COLOURS.get(columns[1][:1], theme.FAINT)))
         self._show_details()
 
+    def _pick(self) -> None:
+        self._show_details()
+        if self.chosen is not None:
+            self.picked.emit(self.chosen)
+
     def _show_details(self) -> None:
-        candidates = self.rows[self.chosen or 0 :][: None if self.chosen is None else 1]
-        shown = min(candidates, key=lambda depth: (depth.result[:1] != "✗", not depth.details), default=None)
-        text = f"{shown.title}: {shown.details}" if shown and shown.details else ""
+        text = "" if self.chosen is None or self.chosen >= len(self._texts) else self._texts[self.chosen][-1]
         if text != self.details.toPlainText():
             self.details.setPlainText(text)
+
+
+class VerdictTable(MarkedList):
+    """Its page keeps the chosen depth and the depth in its pictures the same."""
+
+    def __init__(self) -> None:
+        super().__init__(["Depth", "Verdict", "Miss on fresh frames", "Step error"])
+        self.rows: list[DepthRow] = []
+
+    @property
+    def failed(self) -> list[int]:
+        return [z for z, depth in enumerate(self.rows) if depth.has_failed]
+
+    def show_rows(self, rows: list[DepthRow]) -> None:
+        self.rows = rows
+        self.show_texts(
+            [
+                (
+                    row.title.removeprefix("Depth "),
+                    row.result,
+                    row.proof_text,
+                    row.step_text,
+                    row.details and f"{row.title}: {row.details}",
+                )
+                for row in rows
+            ]
+        )

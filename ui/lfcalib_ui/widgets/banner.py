@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 
-from PyQt5.QtCore import pyqtSignal
-from PyQt5.QtWidgets import QFrame, QPushButton
+from PyQt5.QtCore import Qt, pyqtSignal
+from PyQt5.QtWidgets import QFrame, QPushButton, QWidget
 
-from lfcalib_ui.widgets.building import button, label, row, set_role
+from lfcalib_ui.widgets.building import button, column, holding, label, row, scrolling, set_role
 
 Actions = dict[str, Callable[[], object]]
 _PREFIXES = {"bad": "Error: ", "warning": "Warning: "}
+_LINES = 3
 
 
 class Banner(QFrame):
@@ -20,7 +21,10 @@ class Banner(QFrame):
         self.setObjectName("banner")
         self.text = label(wrap=True)
         self.buttons: list[QPushButton] = []
-        self._row, self._can_dismiss = row((self.text, 1), margin=8), can_dismiss
+        area = scrolling(column(self.text))
+        area.setHorizontalScrollBarPolicy(Qt.ScrollBarAlwaysOff)
+        self._row, self._can_dismiss = row((area, 1)), can_dismiss
+        self._row.setContentsMargins(8, 2, 8, 2)
         self.setLayout(self._row)
         self.posted.connect(self.tell)
         self.hide()
@@ -34,6 +38,12 @@ class Banner(QFrame):
             self._row.addWidget(self.buttons[-1])
         self.show()
 
+    def add(self, text: str) -> None:
+        """After a warning that is still up, which must not be lost."""
+        if self.isHidden() or self.property("role") != "warning":
+            return self.tell(text)
+        self.text.setText(f"{self.text.text()} {text}")
+
     def dismiss(self) -> None:
         self.hide()
         self.text.clear()
@@ -44,3 +54,11 @@ class Banner(QFrame):
     def _choose(self, action: Callable[[], object]) -> None:
         self.dismiss()
         action()
+
+
+def strip(*banners: Banner) -> QWidget:
+    """Its room is kept free, so that no message moves the page."""
+    widget = holding(row(*banners))
+    widget.layout().setContentsMargins(10, 0, 10, 4)
+    widget.setFixedHeight(_LINES * widget.fontMetrics().lineSpacing() + 12)
+    return widget

@@ -1,20 +1,26 @@
 """Short ways to build and arrange plain widgets."""
 
 from collections.abc import Callable
+from functools import cached_property
 from html import escape
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
-from PyQt5.QtCore import Qt
+from PyQt5.QtCore import QPoint, Qt
+from PyQt5.QtGui import QMouseEvent
 from PyQt5.QtWidgets import (
+    QApplication,
     QBoxLayout,
     QCheckBox,
     QGroupBox,
     QHBoxLayout,
     QLabel,
     QLayout,
+    QMenu,
+    QPlainTextEdit,
     QPushButton,
     QScrollArea,
     QSizePolicy,
+    QSlider,
     QSpinBox,
     QSplitter,
     QVBoxLayout,
@@ -55,8 +61,70 @@ def set_tip(widget: QWidget, text: str) -> None:
     widget.setToolTip(f"<p>{escape(text)}</p>" if text else "")
 
 
+class Button(QPushButton):
+    """The second click of a double click counts only on the button that got the first, and only if it is unchanged."""
+
+    _last_press: ClassVar[tuple[int, QPoint, object] | None] = None
+
+    def mousePressEvent(self, event: QMouseEvent) -> None:
+        last, this = Button._last_press, (self._serial, self.text())
+        if last and last[2] != this:
+            is_soon = 0 <= event.timestamp() - last[0] < QApplication.doubleClickInterval()
+            if is_soon and (event.globalPos() - last[1]).manhattanLength() < QApplication.startDragDistance():
+                return
+        Button._last_press = event.timestamp(), event.globalPos(), this
+        super().mousePressEvent(event)
+
+    @cached_property
+    def _serial(self) -> object:
+        return object()
+
+
+def fixed_lines(widget: QLabel, lines: int) -> QLabel:
+    """A label whose text moves nothing around it."""
+    widget.setFixedHeight(lines * widget.fontMetrics().lineSpacing() + 2)
+    widget.setAlignment(Qt.AlignTop)
+    return narrow(widget)
+
+
+def letters_wide(widget: QWidget, letters: int) -> Any:
+    widget.setFixedWidth(letters * widget.fontMetrics().averageCharWidth())
+    return widget
+
+
+def menu_button(text: str, choices: Callable[[], dict[str, Callable[[], Any]]], tip: str = "") -> QPushButton:
+    """Its entries are asked for each time it opens."""
+
+    def fill() -> None:
+        menu.clear()
+        for name, action in choices().items():
+            menu.addAction(name.replace("&", "&&"), action)
+        if menu.isEmpty():
+            menu.addAction("none found").setEnabled(False)
+
+    widget = button(text, lambda: None, tip=tip)
+    widget.setMenu(menu := QMenu(widget))
+    menu.aboutToShow.connect(fill)
+    return widget
+
+
+def slider(changed: Callable[[], Any], highest: int = 0) -> QSlider:
+    widget = QSlider(Qt.Horizontal)
+    widget.setMaximum(highest)
+    widget.valueChanged.connect(lambda: changed())
+    return widget
+
+
+def text_box(hint: str = "") -> QPlainTextEdit:
+    widget = QPlainTextEdit()
+    widget.setReadOnly(True)
+    widget.setPlaceholderText(hint)
+    widget.setMinimumHeight(3 * widget.fontMetrics().height())
+    return widget
+
+
 def button(text: str, clicked: Callable[[], Any], role: str = "", tip: str = "") -> QPushButton:
-    widget = QPushButton(text)
+    widget = Button(text)
     widget.clicked.connect(lambda: clicked())
     widget.setProperty("role", role)
     set_tip(widget, tip)
@@ -98,11 +166,15 @@ def group(title: str, *parts: Part) -> QGroupBox:
     return widget
 
 
-def scrolling(layout: QLayout) -> QScrollArea:
+def scrolling(layout: QLayout, keeps_width: bool = False) -> QScrollArea:
+    """With `keeps_width` it is never narrower than its contents, so it cannot scroll sideways under the pointer."""
     area = QScrollArea()
     area.setWidgetResizable(True)
     layout.setContentsMargins(0, 0, 8, 0)
     area.setWidget(holding(layout))
+    if keeps_width:
+        area.widget().ensurePolished()
+        area.setMinimumWidth(area.widget().minimumSizeHint().width() + area.verticalScrollBar().sizeHint().width())
     return area
 
 

@@ -16,16 +16,18 @@ from lfcalib_ui.widgets.building import column, label, narrow, row
 
 _DECADES = 4
 _LONGEST_PX = 1200
-_COLOURS = pg.colormap.get("inferno").getLookupTable(nPts=255, alpha=True)
 # The last entry lets the hatching beneath show through: a voxel that is not recorded must not look like a dark one.
-_LOOKUP = np.vstack([_COLOURS, np.zeros((1, 4), np.uint8)])
+_LIGHT, _SIGNED = (
+    np.vstack([colours.getLookupTable(nPts=255, alpha=True), np.zeros((1, 4), np.uint8)])
+    for colours in (pg.colormap.get("inferno"), pg.ColorMap([0, 0.5, 1], ["#5ec8ff", "#000000", "#ff9a4d"]))
+)
 
 
 class ColourBar(QWidget):
     def __init__(self) -> None:
         super().__init__()
-        self.highest, self.is_log = 1.0, False
-        self.setFixedWidth(22 + self.fontMetrics().horizontalAdvance("8.88e+08"))
+        self.lowest, self.highest, self.is_log, self.colours = 0.0, 1.0, False, _LIGHT
+        self.setFixedWidth(22 + self.fontMetrics().horizontalAdvance("-8.88e+08"))
 
     def paintEvent(self, event: object) -> None:
         if not self.highest:
@@ -33,12 +35,14 @@ class ColourBar(QWidget):
         painter, margin = QPainter(self), self.fontMetrics().height() / 2
         length = self.height() - 2 * margin
         gradient = QLinearGradient(0, margin + length, 0, margin)
-        gradient.setStops([(k / 254, QColor(*_COLOURS[k].tolist())) for k in (*range(0, 254, 16), 254)])
+        gradient.setStops([(k / 254, QColor(*self.colours[k].tolist())) for k in (*range(0, 254, 16), 254)])
         painter.fillRect(QRectF(2, margin, 12, length), gradient)
         painter.setPen(QColor(theme.FAINT))
         for share in np.linspace(0, 1, _DECADES + 1):
-            value = self.highest * (10 ** (_DECADES * (share - 1)) if self.is_log else share)
-            text = f"{value:.0f}" if 100 <= value < 1e6 else f"{value:.3g}"
+            value = self.lowest + (self.highest - self.lowest) * (
+                10 ** (_DECADES * (share - 1)) if self.is_log else share
+            )
+            text = f"{value:.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"
             painter.drawText(QRectF(19, length * (1 - share), self.width(), 2 * margin), Qt.AlignVCenter, text)
 
 
@@ -57,12 +61,13 @@ class ImagePanel(QWidget):
     """Pixel (row, column) is centred on those coordinates. NaN is drawn hatched."""
 
     clicked = pyqtSignal(int, int)
+    dragged = pyqtSignal(Region)  # once `select_by_dragging` is called
 
     def __init__(self, title: str, has_bar: bool = True, empty_text: str = "") -> None:
         super().__init__()
         self.title, self.readout = narrow(label(title, "title")), label(role="overlay")
         self.values: np.ndarray | None = None
-        self._corner, self._highest = (0, 0), None
+        self._corner, self._highest, self._lowest = (0, 0), None, 0.0
         self.focus: Region | None = None
         self._cursor: tuple[int, int] | None = None
         self.bar = ColourBar()
@@ -102,7 +107,11 @@ class ImagePanel(QWidget):
         self.bar.highest = 0.0
         self.bar.update()
 
-    def show_values(self, values: np.ndarray, corner: tuple[int, int] = (0, 0), highest: float | None = None) -> None:
+    def show_values(
+        self, values: np.ndarray, corner: tuple[int, int] = (0, 0), highest: float | None = None, lowest: float = 0
+    ) -> None:
+        """With a negative `lowest`, the colours show the sign."""
+        self._lowest, self.bar.colours = lowest, _SIGNED if lowest < 0 else _LIGHT
         is_elsewhere = self.values is None or (self.values.shape, self._corner) != (values.shape, corner)
         self.values, self._corner, self._highest = values, corner, highest  # type: ignore[assignment]
         self._hint.hide()
@@ -111,6 +120,26 @@ class ImagePanel(QWidget):
             self.fit()
         self._draw()
         self._read_out()
+
+    def show_signed(self, values: np.ndarray) -> None:
+        widest = float(np.nan_to_num(np.abs(values)).max()) or 1.0
+        self.show_values(values, highest=widest, lowest=-widest)
+
+    def select_by_dragging(self) -> None:
+        """The left button then draws a rectangle; the others still pan and zoom."""
+        usual = self.box.mouseDragEvent
+
+        def drag(event: Any, axis: int | None = None) -> None:
+            if event.button() != Qt.LeftButton or self.values is None:
+                return usual(event, axis)
+            event.accept()
+            ends = [self.box.mapSceneToView(point) for point in (event.buttonDownScenePos(), event.scenePos())]
+            first, last = np.sort(
+                np.clip(np.round([(end.y(), end.x()) for end in ends]), 0, np.array(self.values.shape) - 1), axis=0
+            ).astype(int)
+            self.dragged.emit(Region(*first.tolist(), *(last - first + 1).tolist()))
+
+        self.box.mouseDragEvent = drag
 
     def set_log(self, is_log: bool) -> None:
         self.bar.is_log = is_log
@@ -157,13 +186,15 @@ class ImagePanel(QWidget):
         is_unknown = ~np.isfinite(shares)
         shares[is_unknown] = 0
         self.bar.highest = self._highest or max(float(shares.max()), 0.0)
-        shares /= self.bar.highest or 1
+        self.bar.lowest = self._lowest
+        shares -= self._lowest
+        shares /= self.bar.highest - self._lowest or 1
         if self.bar.is_log:
             shares = 1 + np.log10(np.maximum(shares, 10.0**-_DECADES)) / _DECADES
         indices = (254 * shares.clip(0, 1)).astype(np.uint8)
         indices[is_unknown] = 255
         self._hatching.setVisible(bool(is_unknown.any()))
-        self.image.setImage(indices, autoLevels=False, levels=None, lut=_LOOKUP, rect=bounds)
+        self.image.setImage(indices, autoLevels=False, levels=None, lut=self.bar.colours, rect=bounds)
         self.bar.update()
 
     def _pixel_at(self, scene_point: QPointF) -> tuple[int, int] | None:

@@ -8,10 +8,15 @@ TEXT, FAINT = "#dde3ea", "#97a3b2"
 ACCENT, GOOD, WARNING, BAD = "#45c4e6", "#6fd394", "#f2c261", "#ff8a80"
 
 _STYLE = f"""
-QPushButton, QToolButton {{ background: {PANEL}; border: 1px solid {BORDER}; border-radius: 4px; padding: 5px 12px }}
+QPushButton {{ background: {PANEL}; border: 1px solid {BORDER}; border-radius: 4px; padding: 5px 12px }}
 QPushButton:hover, QPushButton:focus {{ border-color: {ACCENT} }}
 QPushButton[role="primary"] {{ background: #14647c; font-weight: bold }}
 QPushButton[role="stop"] {{ background: #b3261e; color: white; font-weight: bold; padding: 5px 28px }}
+QPushButton:checked {{ background: {BORDER} }}
+QPushButton[role="fold"] {{ background: none; border: none; text-align: left; font-weight: bold; padding: 4px 0 }}
+QPushButton[role="fold"]:hover, QPushButton[role="fold"]:focus {{ color: {ACCENT} }}
+QFileDialog QToolButton {{ background: {FAINT}; border-radius: 3px; padding: 3px }}
+QFileDialog QToolButton:checked, QFileDialog QToolButton:hover {{ background: {TEXT} }}
 QPushButton:disabled {{ background: {WINDOW}; color: #667180 }}
 QLineEdit {{ background: {BASE}; border: 1px solid {BORDER}; border-radius: 3px; padding: 3px }}
 QLineEdit:focus {{ border-color: {ACCENT} }}
@@ -33,7 +38,8 @@ QProgressBar {{ background: {BASE}; border: 1px solid {BORDER}; border-radius: 3
 QProgressBar::chunk {{ background: #14647c }}
 QScrollArea {{ border: none }}
 QFrame#banner {{ border-radius: 4px; background: #173846 }}
-QFrame#banner[role="warning"] {{ background: #463a17 }}
+QFrame#banner QScrollArea, QFrame#banner QScrollArea > QWidget > QWidget {{ background: transparent }}
+QFrame#banner[role="warning"], QFrame#banner[role="unproven"] {{ background: #463a17 }}
 QFrame#banner[role="bad"], QFrame#banner[role="failed"] {{ background: #52221f }}
 QToolTip {{ background: {PANEL}; color: {TEXT}; border: 1px solid {BORDER} }}
 """

@@ -1,16 +1,23 @@
 """Choosing one device's driver and settings."""
 
-from PyQt5.QtCore import QStringListModel
-from PyQt5.QtWidgets import QCompleter, QLineEdit, QWidget
+from collections.abc import Callable
+from functools import partial
+
+from PyQt5.QtCore import pyqtSignal
+from PyQt5.QtWidgets import QWidget
 
 from lfcalib import InputError
 from lfcalib.devices.registry import Kind, driver_class, installed_drivers, settings_model
 from lfcalib_ui.state.workspace import Workspace
-from lfcalib_ui.views.recipe_form import Choice, Form
-from lfcalib_ui.widgets.building import button, column, label, row, set_tip
+from lfcalib_ui.views.forms.recipe_form import Choice, Form
+from lfcalib_ui.widgets.building import button, group, label, menu_button, row, set_tip
 
 
 class DeviceChooser(QWidget):
+    """Its `drawer` holds the settings. The page puts that where opening it moves no button."""
+
+    toggled = pyqtSignal()
+
     def __init__(self, workspace: Workspace, kind: Kind) -> None:
         super().__init__()
         self._workspace, self._kind, self._shown = workspace, kind, ""
@@ -24,8 +31,8 @@ class DeviceChooser(QWidget):
         self.form = Form(workspace, kind, {})
         caption = label(kind.title())
         caption.setMinimumWidth(8 * self.fontMetrics().averageCharWidth())
-        self._column = column(row(caption, (self.driver, 1), self.more), self.form)
-        self.setLayout(self._column)
+        self.setLayout(row(caption, (self.driver, 1), self.more))
+        self.drawer, self.ports = group(f"{kind.title()} settings", self.form), None
         workspace.draft.replaced.connect(self._follow_draft)
         self._follow_draft()
 
@@ -50,14 +57,27 @@ class DeviceChooser(QWidget):
         except InputError:
             infos = {}
         old, needed_first = self.form, dict(sorted(infos.items(), key=lambda item: not item[1].is_required()))
-        self.form = Form(self._workspace, self._kind, needed_first)
-        self._column.replaceWidget(old, self.form)
+        self.ports = (
+            menu_button("List", lambda: self._port_choices(driver), "The serial ports of this computer")
+            if "port" in infos
+            else None
+        )
+        self.form = Form(self._workspace, self._kind, needed_first, {"port": self.ports} if self.ports else {})
+        self.drawer.layout().replaceWidget(old, self.form)
         old.hide()
         old.deleteLater()
-        if "port" in infos and isinstance(port := self.form.fields["port"].editor, QLineEdit):
-            ports = list(getattr(driver, "discover", dict)())
-            port.setCompleter(QCompleter(QStringListModel(ports, port), port))
-            port.setPlaceholderText(f"found: {', '.join(ports) or 'none'}")
+
+    def _port_choices(self, driver: type) -> dict[str, Callable[[], object]]:
+        draft, key = self._workspace.draft, f"{self._kind}.port"
+        return {
+            f"{port}: {text}": partial(draft.put, {key: port})
+            for port, text in getattr(driver, "discover", dict)().items()
+        }
+
+    def lock(self, is_locked: bool) -> None:
+        """The drawer can still be opened and closed."""
+        self.driver.setEnabled(not is_locked)
+        self.drawer.setEnabled(not is_locked)
 
     def _show_form(self) -> None:
-        self.form.setVisible(self.more.isChecked())
+        self.toggled.emit()

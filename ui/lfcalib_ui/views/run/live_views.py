@@ -51,14 +51,23 @@ class LiveViews:
 
     def clear(self) -> None:
         self._live = self._frame = None
-        for panel in (self.slice, self.frame, self.cell, self.pattern, self.aperture):
+        self.frame.clear()
+        self._clear_depth()
+
+    def _clear_depth(self) -> None:
+        for panel, title in ((self.slice, "H′ slice"), (self.cell, "Cell"), (self.pattern, "H pattern")):
+            panel.title.setText(title)
             panel.clear()
+        self.aperture.clear()
 
     def follow(self, frame: FrameTaken | None, live: LiveDepth | None) -> None:
         if frame is not None and frame is not self._frame:
             self._frame = frame
             self.frame.show_values(frame.frame, frame.region[:2])
             self.frame.mark(*([marks.box(*frame.window)] if frame.window else []))
+        if live is None and self._live is not None:
+            self._live = None
+            self._clear_depth()
         if live is not None:
             if live is not self._live:
                 self._live, self._is_pixel_placed, self._drawn = live, False, None

@@ -12,11 +12,14 @@ import numpy as np
 from lfcalib import limits
 
 _UNITS = {
+    "_mm_per_s2": "mm/s²",
     "_mm_per_s": "mm/s",
     "_per_mm": "/mm",
     "_per_s": "/s",
     "_mm": "mm",
     "_um": "µm",
+    "_nm": "nm",
+    "_hz": "Hz",
     "_s": "s",
     "_px": "px",
     "_deg": "°",
@@ -44,9 +47,10 @@ def to_text(value: Any, is_inner: bool = False) -> str:
         text = ", ".join(to_text(item, is_inner=True) for item in value)
         return f"[{text}]" if is_inner else text
     if isinstance(value, dict):
-        return ", ".join(
-            f"{key} = {repr(item) if isinstance(item, str) else to_text(item)}" for key, item in value.items()
+        text = ", ".join(
+            f"{key} = {repr(item) if isinstance(item, str) else to_text(item, True)}" for key, item in value.items()
         )
+        return f"{{{text}}}" if is_inner else text
     return "" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
 
 
@@ -56,7 +60,7 @@ def from_text(text: str, annotation: Any) -> Any:
     if not text:
         return None
     if dict not in kinds and (str in kinds or Path in kinds):
-        is_list = tuple in kinds and ("," in text or Path in kinds)
+        is_list = tuple in kinds and ("," in text or Ellipsis in kinds)
         return [part.strip() for part in text.split(",")] if is_list else text
     if re.search(r"(?<![\d.])\d+,\d+(?![\d.])", text):
         raise ValueError("write decimals with a point (0.5), and put a space after a comma between values (8, 10)")

@@ -8,10 +8,12 @@ from PyQt5.QtCore import Qt
 from PyQt5.QtWidgets import QCheckBox, QComboBox, QGridLayout, QLineEdit, QWidget
 
 from lfcalib_ui.state.workspace import Workspace
-from lfcalib_ui.views.field_text import from_text, members, name_and_unit, to_text
+from lfcalib_ui.views.forms.field_text import from_text, members, name_and_unit, to_text
 from lfcalib_ui.widgets.building import button, label, row, set_role, set_tip
 
 _LABEL_LETTERS = 19
+_FOLDER_KEYS = (".folder", ".adapters")
+_EXAMPLES = {"camera.command": "e.g. python, snap.py"}
 
 
 class Choice(QComboBox):
@@ -26,7 +28,8 @@ class Field:
         self._workspace, self._draft, self.key, self._info = workspace, workspace.draft, key, info
         self.problem = label(role="bad", wrap=True)
         self._kinds = members(info.annotation)
-        self._choices = [kind for kind in self._kinds if isinstance(kind, str | int)] if Literal in self._kinds else []
+        is_choice = Literal in self._kinds and dict not in self._kinds
+        self._choices = list(dict.fromkeys(kind for kind in self._kinds if is_choice and isinstance(kind, str | int)))
         if self._choices and info.default is None:
             self._choices.insert(0, None)  # type: ignore[arg-type]
         self.editor = self._make_editor()
@@ -44,12 +47,17 @@ class Field:
 
     def show_problem(self) -> None:
         text = self._draft.problems.get(self.key, "")
-        self.problem.setText(text[:1].upper() + text[1:])
-        self.problem.setVisible(bool(text))
+        text = "" if text == "is missing" else text
+        # A problem takes the place of the description, so that typing moves little.
+        self.problem.setText(text[:1].upper() + text[1:] or self._info.description or "")
+        self.problem.setVisible(bool(self.problem.text()))
+        set_role(self.problem, "bad" if text else "faint")
         set_role(self.editor, "bad" if text else "")
 
     def browse(self) -> None:
-        if path := self._workspace.choose_to_open(self._info.title or self.key, "All files (*)"):
+        workspace, title = self._workspace, self._info.title or self.key
+        is_folder = self.key.endswith(_FOLDER_KEYS)
+        if path := workspace.choose_folder(title) if is_folder else workspace.choose_to_open(title, "All files (*)"):
             self._draft.put({self.key: from_text(path.as_posix(), self._info.annotation)})
 
     def _make_editor(self) -> QCheckBox | QComboBox | QLineEdit:
@@ -65,8 +73,8 @@ class Field:
             return choice
         line = QLineEdit()
         line.setMaxLength(10**6)
-        example = f"e.g. {to_text(info.examples[0])}" if info.examples else ""
-        line.setPlaceholderText(example or ("" if info.is_required() else to_text(info.default)))
+        example = f"e.g. {to_text(info.examples[0])}" if info.examples else _EXAMPLES.get(self.key, "")
+        line.setPlaceholderText(example or ("needed" if info.is_required() else to_text(info.default)))
         line.textEdited.connect(self._typed)
         return line
 
@@ -78,10 +86,19 @@ class Field:
 
 
 class Form(QWidget):
-    """The fields of one table, or with `table=""` those outside any."""
+    """The fields of one table, or with `table=""` those outside any. `extras` go beside the fields that they name."""
 
-    def __init__(self, workspace: Workspace, table: str, infos: dict[str, FieldInfo]) -> None:
+    def __init__(
+        self,
+        workspace: Workspace,
+        table: str,
+        infos: dict[str, FieldInfo],
+        extras: dict[str, QWidget] | None = None,
+        elsewhere: tuple[str, ...] = (),
+    ) -> None:
+        """`elsewhere` lists the keys whose problems another form shows."""
         super().__init__()
+        self._elsewhere = elsewhere
         self._draft, self._table = workspace.draft, table
         self.fields = {name: Field(workspace, f"{table}.{name}".lstrip("."), info) for name, info in infos.items()}
         self._problem = label(role="bad", wrap=True)
@@ -100,9 +117,8 @@ class Form(QWidget):
             grid.addWidget(caption, 2 * k, 0)
             grid.addLayout(row((field.editor, 1)), 2 * k, 1)
             is_path = Path in members(infos[name].annotation)
-            grid.addWidget(
-                button("…", field.browse, tip="Choose a file") if is_path else label(unit, "faint"), 2 * k, 2
-            )
+            beside = button("…", field.browse, tip="Choose") if is_path else label(unit, "faint")
+            grid.addWidget((extras or {}).get(name, beside), 2 * k, 2)
             grid.addWidget(field.problem, 2 * k + 1, 1, 1, 2)
         grid.addWidget(self._problem, 2 * len(infos), 0, 1, 3)
         self._draft.replaced.connect(self._show_values)
@@ -121,7 +137,7 @@ class Form(QWidget):
         others = [
             text if key == self._table else f"{key}: {text}"
             for key, text in self._draft.problems.items()
-            if key.split(".")[0] == self._table and key not in shown
+            if key.split(".")[0] == self._table and key not in shown and not key.startswith(self._elsewhere)
         ]
         self._problem.setText("\n".join(others))
         self._problem.setVisible(bool(others))

@@ -1,0 +1,138 @@
+"""What could mislead a tired user, or cost a night's work."""
+
+import shutil
+
+import numpy as np
+import pytest
+from PyQt5.QtCore import QPoint, Qt
+from PyQt5.QtWidgets import QAbstractButton
+
+import lfcalib
+from lfcalib_drivers.simulated.camera import SimulatedCamera
+from support import Run, write_recipe
+
+
+@pytest.fixture(scope="module")
+def second_depth_failed(tmp_path_factory, small):
+    steps = small.psf.step_mm * np.array([1, 1.05])[:, None, None]
+    changes = {"depths": {"step_matrix_mm": steps.tolist()}, "checks": {"closure": "warn", "proof": "warn"}}
+    return Run(tmp_path_factory.mktemp("failed"), **changes).calibrate()
+
+
+def places(window):
+    buttons = [button for button in window.pages.findChildren(QAbstractButton) if button.isVisible()]
+    return {button: (button.mapTo(window, QPoint()), button.size()) for button in [*buttons, window.stop]}
+
+
+def test_no_message_connection_or_drawer_moves_a_button(user):
+    window, setup = user.window, user.window.setup
+    before = places(window)
+    user.click(setup.simulate)
+    window.workspace.banner.tell("A long story. " * 90, "bad", {"Do it": lambda: None})
+    window.workspace.request.tell("Cover the source.")
+    user.click(setup.stage.add_depth)
+    assert places(window) == before
+    user.click(setup.choosers["camera"].more)
+    assert setup.drawers.isVisible() and all(places(window)[jog] == before[jog] for jog in setup.stage.jogs.values())
+    assert all(not jog.visibleRegion().isEmpty() for jog in (*setup.stage.jogs.values(), setup.dark))
+    user.click(setup.choosers["camera"].more)
+    assert not setup.drawers.isVisible()
+
+
+def test_a_double_click_does_one_thing(user, monkeypatch):
+    setup, request = user.window.setup, user.window.workspace.request
+    user.double_click(setup.connection, user.wait_for_rest)
+    assert setup.connection.text() == "Disconnect"
+    user.double_click(setup.stage.add_depth, user.wait_for_rest)
+    assert user.window.workspace.manual_rig.rig.stage.moves == 0
+    monkeypatch.delattr(SimulatedCamera, "show")
+    answered = []
+    request.tell(
+        "First", "", {"Done, go on": lambda: request.tell("Second", "", {"Done, go on": lambda: answered.append(1)})}
+    )
+    user.qtbot.wait(50)
+    user.double_click(request.buttons[0], lambda: user.qtbot.wait(50))
+    assert request.text.text() == "Second" and not answered
+
+
+@pytest.mark.parametrize(
+    ("choice", "old", "new"), [("Use a new name", "night.h5", "night-2.h5"), ("Rename", "night-old.h5", "night.h5")]
+)
+def test_no_click_destroys_a_file_or_changes_the_folder(user, tmp_path, choice, old, new):
+    (folder := tmp_path / "data").mkdir()
+    (folder / "night.h5").write_text("mine")
+    user.open_recipe(write_recipe(tmp_path, depths={"z_mm": [6.0]}))
+    user.go_to(3)
+    user.type(user.window.acquire.output, str(folder / "night.h5"))
+    user.press("r", Qt.ControlModifier)
+    assert not any("Replace" in button.text() for button in user.window.workspace.banner.buttons)
+    user.choose(choice)
+    assert (folder / old).read_text() == "mine" and lfcalib.check(folder / new).ok
+
+
+def test_nothing_stale_stays_up(user, tmp_path):
+    window, acquire = user.window, user.start_slowly(depths={"z_mm": [6.0]})
+    user.click(acquire.pause, wait=False)
+    user.wait(lambda: acquire.table.rows[0].result == "paused" and window.activity.text() == "Paused")
+    user.go_to(1)
+    user.wait(lambda: window.setup.stage.positions[2].text() == "z  6.0000 mm")
+    user.press(Qt.Key_Escape)
+    user.wait_for_rest()
+    user.click(window.setup.live)
+    window.workspace.manual_rig.rig.stage.move_to((1.0, 0.0, 6.0), lfcalib.Control()._cancel)
+    user.wait(lambda: window.setup.stage.positions[0].text() == "x  1.0000 mm")
+    window.plan.steps.setPlainText("✓ closure measured")
+    user.open_recipe(write_recipe(tmp_path))
+    user.go_to(3)
+    user.qtbot.wait(200)
+    assert not (acquire.table.rows or window.plan.steps.toPlainText() or acquire.output.text() or user.message)
+    assert acquire.views.slice.values is None and acquire.progress.text() == "Not started"
+
+
+def test_table_and_pictures_show_one_depth_and_a_click_does_not_narrow_what_is_redone(
+    user, tmp_path, second_depth_failed
+):
+    acquire = user.window.acquire
+    user.open_recipe(second_depth_failed.recipe)
+    user.go_to(3)
+    user.click(acquire.start)
+    assert [row.result for row in acquire.table.rows] == ["✓ proven", "✗ FAILED"] and acquire.table.chosen == 1
+    user.click_row(acquire.table, 0)
+    user.wait(lambda: "Depth 0" in acquire.views.slice.title.text())
+    assert acquire.table.details.toPlainText().startswith("Depth 0") and "Depth 0" in acquire.shown.proof.caption.text()
+    assert "depth 1" in acquire.redo.text() and "depth 0" in acquire.redo_chosen.text()
+    first = lfcalib.load(acquire.run.path).depth(0)
+    user.click(acquire.redo)
+    assert "Passed" in user.message and np.array_equal(lfcalib.load(acquire.run.path).depth(0), first)
+
+
+def test_inspect_opens_on_the_failed_depth_asks_before_exporting_and_measures_it_again(
+    user, tmp_path, second_depth_failed
+):
+    inspect = user.window.inspect
+    user.go_to(4)
+    user.click(inspect.open, shutil.copy(second_depth_failed.path, tmp_path))
+    user.wait(lambda: "Depth 1" in inspect.browser.H.title.text())
+    assert inspect.table.chosen == 1 and inspect.proof.panels[2].values.shape == inspect.psf.H.shape[:2]
+    user.type(inspect.browser.boxes["z"], "0")
+    assert inspect.table.chosen == 0
+    user.agrees = False
+    user.click(inspect.export)
+    assert "failed their checks: 1" in user.questions[-1]
+    user.agrees = True
+    user.click_row(inspect.table, 1)
+    user.click(inspect.redo)
+    assert "Passed" in user.message and lfcalib.check(tmp_path / "psf.h5").ok
+
+
+def test_after_a_crash_the_next_start_offers_the_run_and_has_the_recipe(user, tmp_path):
+    user.start_slowly(name="my night", depths={"z_mm": [6.0]})
+    on_disk = (tmp_path / "settings.ini").read_bytes()
+    user.window.close()
+    (tmp_path / "settings.ini").write_bytes(on_disk)
+    assert user.launch().workspace.draft.get("name") == "my night" and "night.h5 did not finish" in user.message
+    user.choose("Resume it")
+    assert "Passed" in user.message
+    user.window.close()
+    user.launch()
+    assert not user.message

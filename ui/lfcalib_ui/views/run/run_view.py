@@ -1,0 +1,110 @@
+"""A run as it goes: the check-up, H′, the proofs and the verdicts. The pictures show the table's chosen depth."""
+
+from pathlib import Path
+
+import numpy as np
+from PyQt5.QtWidgets import QTabWidget, QWidget
+
+from lfcalib import load
+from lfcalib.acquisition.events import LiveDepth, ProofSeen
+from lfcalib.quality.verdict import depth_title, step_error_text
+from lfcalib_ui.state.run_state import RunState
+from lfcalib_ui.state.task_lanes import Task
+from lfcalib_ui.state.workspace import Workspace
+from lfcalib_ui.views.proof_view import ProofView, stored_proof
+from lfcalib_ui.views.run.check_up_view import CheckUpView
+from lfcalib_ui.views.run.live_views import LiveViews
+from lfcalib_ui.views.verdict_table import DepthRow, VerdictTable
+from lfcalib_ui.widgets.building import column, holding, row, splitter, text_box
+
+
+class RunView(QWidget):
+    def __init__(self, workspace: Workspace) -> None:
+        super().__init__()
+        self._lane = workspace.view_lane
+        self._run: RunState | None = None
+        self._held: int | None = None  # the depth that the user has chosen, in place of the one being scanned
+        self._recalled: LiveDepth | None = None
+        self._asked_for: int | None = None
+        self._phase: QWidget | None = None
+        self.check_up, self.views, self.proof = CheckUpView(), LiveViews(), ProofView()
+        self.table, self.log, self.tabs = VerdictTable(), text_box(), QTabWidget()
+        for page, title in (
+            (self.check_up, "Check-up"),
+            (self.views.main, "H′"),
+            (self.proof, "Proof"),
+            (self.log, "Log"),
+        ):
+            self.tabs.addTab(page, title)
+        self.under_table = column((self.table, 1))
+        side = splitter("run side", (self.views.side, 50), (holding(self.under_table), 50), vertical=True)
+        self.setLayout(row(splitter("run", (self.tabs, 56), (side, 44))))
+        self.table.picked.connect(self._hold)
+
+    @property
+    def depth(self) -> int:
+        live = self._run.live if self._run else None
+        return self._held if self._held is not None else live.index if live else 0
+
+    def begin(self, run: RunState | None) -> None:
+        self._run, self._held, self._recalled, self._asked_for, self._phase = run, None, None, None, None
+        self.views.clear()
+        self.table.show_rows([])
+        self.check_up.follow({}, "")
+        self.proof.show_proof("", None, None)
+        self.log.clear()
+
+    def end(self, run: RunState) -> None:
+        self._held = next((z for z in range(len(run.z_mm)) if run.problems(z)), self._held)
+
+    def follow(self, doing: str) -> None:
+        """`doing` is the word for the depth in progress."""
+        if (run := self._run) is None:
+            return
+        live, z = run.live, self.depth
+        if (phase := self.check_up if live is None else self.views.main) is not self._phase:
+            self._phase = phase
+            self.tabs.setCurrentWidget(phase)
+        self.check_up.follow(dict(run.checks), run.activity * (doing != "unfinished"))
+        self.table.show_rows([_row(run, index, doing) for index in range(len(run.z_mm))])
+        self.table.choose(z)
+        if (live is None or live.index != z) and z in run.verdicts and self._asked_for != z:
+            self._recall(run, z)
+        self.views.follow(
+            run.frame, next((depth for depth in (live, self._recalled) if depth and depth.index == z), None)
+        )
+        self.proof.show_proof(depth_title(z, run.z_mm[z]), run.verdicts.get(z), run.proofs.get(z))
+        if (text := "\n".join(run.log.copy())) != self.log.toPlainText():
+            self.log.setPlainText(text)
+
+    def _hold(self, z: int) -> None:
+        live = self._run.live if self._run else None
+        self._held = None if live is not None and live.index == z else z
+
+    def _recall(self, run: RunState, z: int) -> None:
+        def show(found: tuple[LiveDepth, ProofSeen | None]) -> None:
+            if run is self._run:
+                self._recalled = found[0]
+                if found[1] is not None:
+                    run.proofs.setdefault(z, found[1])
+
+        self._asked_for, self._recalled = z, None
+        self._lane.start(Task(f"Reading depth {z}", lambda task: _finished_depth(run.path, z, run.z_mm[z]), show))
+
+
+def _finished_depth(path: Path, z: int, z_mm: float) -> tuple[LiveDepth, ProofSeen | None]:
+    psf = load(path)
+    windows = psf.depth(z).transpose(2, 3, 0, 1)
+    middle = len(windows) // 2, windows.shape[1] // 2
+    return LiveDepth(z, z_mm, windows, np.array(psf.state[z]), windows.sum(axis=(0, 1)), middle), stored_proof(psf, z)
+
+
+def _row(run: RunState, z: int, doing: str) -> DepthRow:
+    if verdict := run.verdicts.get(z):
+        return DepthRow.judged(verdict)
+    closure, is_current = run.closures.get(z), run.live is not None and run.live.index == z
+    percent = closure.step_error_percent if closure else None
+    result = "✗ FAILED closure" if run.problems(z) else doing if is_current else "steps known" if closure else "waiting"
+    return DepthRow(
+        depth_title(z, run.z_mm[z]), result, "", step_error_text(percent) if percent else "", "\n".join(run.problems(z))
+    )

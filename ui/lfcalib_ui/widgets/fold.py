@@ -1,0 +1,28 @@
+"""A part of a page that opens on a click."""
+
+from PyQt5.QtWidgets import QWidget
+
+from lfcalib_ui.widgets.building import button, column
+
+
+class Fold(QWidget):
+    def __init__(self, title: str, content: QWidget) -> None:
+        super().__init__()
+        self._title, self._note, self.content = title, "", content
+        self.head = button("", self._show, "fold")
+        self.head.setCheckable(True)
+        self.setLayout(column(self.head, content))
+        self._show()
+
+    def set_note(self, note: str) -> None:
+        self._note = note
+        self._show()
+
+    def open(self) -> None:
+        self.head.setChecked(True)
+        self._show()
+
+    def _show(self) -> None:
+        is_open = self.head.isChecked()
+        self.head.setText(f"{'▾' if is_open else '▸'}  {self._title}{f'   ({self._note})' * bool(self._note)}")
+        self.content.setVisible(is_open)
