@@ -1,14 +1,10 @@
-"""Projection against one FFT convolution per voxel of the cell, and Richardson–Lucy at the R29's size."""
-
-import time
+"""The exact projection against one FFT convolution per voxel of the cell."""
 
 import numpy as np
 from scipy.signal import fftconvolve
 
 from lfcalib import Projector
-from lfcalib.arrays.backprojection import DISK_ORDER
-from lfcalib.arrays.deconvolution import Deconvolution
-from timing import fastest_seconds, random_psf
+from timing import fastest_seconds
 
 # In a row, as deconvolution makes them.
 _CALLS = 5
@@ -41,25 +37,9 @@ def against_fft(window: int, cell: tuple[int, int], size: tuple[int, int]) -> No
     )
 
 
-def iteration_seconds(H: np.ndarray, size: tuple[int, int]) -> float:
-    state = Deconvolution(H, np.random.default_rng(0).random(size, np.float32))
-    started = time.perf_counter()
-    state.iterate()
-    return time.perf_counter() - started
-
-
 def main() -> None:
     against_fft(121, (15, 15), (600, 600))
     against_fft(71, (33, 19), (495, 494))
-    H, first_s = random_psf((181, 181, 95, 55, 1), DISK_ORDER), 0.0
-    for times in (1, 2, 5, 10):
-        seconds = iteration_seconds(H, size := (950, 1045 * times))
-        first_s = first_s or seconds
-        print(
-            f"one iteration, one R29 depth, {size}: {seconds:.2f} s, {seconds / first_s:.1f}× for {times}× the pixels"
-        )
-    seconds = iteration_seconds(np.broadcast_to(H, (*H.shape[:4], 11)), (950, 1045))
-    print(f"one iteration, 11 R29 depths, region (950, 1045): {seconds:.1f} s")
 
 
 if __name__ == "__main__":

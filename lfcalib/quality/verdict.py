@@ -182,6 +182,7 @@ def judge_depth(
         _judge_spacing(verdict, windows, measured, step_mm, tolerance_voxels)
         _judge_signal(verdict, measure_signal(windows, measured))
     _add_findings(verdict, tolerance_voxels)
+    verdict.numbers = dict(sorted(verdict.numbers.items(), key=lambda item: item[0] != "Proof"))
     return verdict
 
 

@@ -217,7 +217,7 @@ def test_inspect_reconstructs_and_shows_the_volume(user, tmp_path, small):
     user.click_tab(inspect.tabs, "Reconstruct")
     user.click(inspect.volume.start, tmp_path / "raw.tif", tmp_path / "volume.tif")
     user.wait(lambda: inspect.volume.volume is not None)
-    user.qtbot.keyClick(inspect.volume.slider, Qt.Key_Right)
+    assert inspect.table.chosen == 1
     assert inspect.volume.plane.values.max() == tifffile.imread("volume.tif").max() > 0
 
 

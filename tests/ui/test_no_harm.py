@@ -8,7 +8,6 @@ from PyQt5.QtCore import QPoint, Qt
 from PyQt5.QtWidgets import QAbstractButton
 
 import lfcalib
-from lfcalib_drivers.simulated.camera import SimulatedCamera
 from support import Run, write_recipe
 
 
@@ -39,13 +38,13 @@ def test_no_message_connection_or_drawer_moves_a_button(user):
     assert not setup.drawers.isVisible()
 
 
-def test_a_double_click_does_one_thing(user, monkeypatch):
+def test_a_double_click_does_one_thing(user):
     setup, request = user.window.setup, user.window.workspace.request
     user.double_click(setup.connection, user.wait_for_rest)
     assert setup.connection.text() == "Disconnect"
     user.double_click(setup.stage.add_depth, user.wait_for_rest)
     assert user.window.workspace.manual_rig.rig.stage.moves == 0
-    monkeypatch.delattr(SimulatedCamera, "show")
+    user.click(setup.connection)
     answered = []
     request.tell(
         "First", "", {"Done, go on": lambda: request.tell("Second", "", {"Done, go on": lambda: answered.append(1)})}

@@ -65,6 +65,7 @@ class MainWindow(QMainWindow):
         self.plan.wants_to_acquire.connect(partial(self.go_to, self.acquire))
         self.acquire.began.connect(partial(self.go_to, self.acquire))
         self.acquire.began.connect(self.plan.steps.clear)
+        self.acquire.ended.connect(self.inspect.follow_run)
         self.acquire.wants_to_inspect.connect(self.open_path)
         self.inspect.wants_to_resume.connect(self.acquire.resume_run)
         for lane in self._lanes:

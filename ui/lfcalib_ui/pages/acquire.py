@@ -28,6 +28,7 @@ from lfcalib_ui.widgets.building import button, column, label, letters_wide, row
 
 class AcquirePage(QWidget):
     began = pyqtSignal()
+    ended = pyqtSignal(Path)
     wants_to_inspect = pyqtSignal(Path)
 
     def __init__(self, workspace: Workspace) -> None:
@@ -145,6 +146,7 @@ class AcquirePage(QWidget):
             self._workspace.remember(path)
         if following is not None:
             return following()
+        self.ended.emit(path)
         return path
 
     def _finished(self, verdict: Verdict) -> None:

@@ -62,6 +62,9 @@ class InspectPage(QWidget):
         self.setLayout(row(splitter("inspect", (self.tabs, 63), (side, 37)), margin=10))
         self.table.picked.connect(self.browser.boxes["z"].setValue)
         self.browser.boxes["z"].valueChanged.connect(self._show_depth)
+        self.volume.slider.valueChanged.connect(
+            lambda z: self.volume.has_the_psfs_depths and self.browser.boxes["z"].setValue(z)
+        )
         self.compare.computed.connect(self.open_file)
         for lane in (workspace.file_lane, workspace.rig_lane):
             lane.changed.connect(self._show_state)
@@ -73,6 +76,11 @@ class InspectPage(QWidget):
 
     def open_file(self, path: Path) -> None:
         self._workspace.view_lane.start(Task(f"Opening {path.name}", lambda task: load(path), self.show_psf))
+
+    def follow_run(self, path: Path) -> None:
+        """A run has ended. Its file is shown, or shown afresh, unless the user has another one open."""
+        if path.exists() and (self.psf is None or self.psf.path == path.absolute()):
+            self.open_file(path)
 
     def show_psf(self, psf: Psf) -> None:
         self.psf = None
@@ -112,6 +120,8 @@ class InspectPage(QWidget):
             title = self.table.rows[z].title
             self.table.choose(z)
             self.compare.show_depth(z)
+            if self.volume.has_the_psfs_depths:
+                self.volume.slider.setValue(z)
             self.proof.show_proof(title, None, None)
             if psf.findings and psf.findings[z].proof:
                 self._workspace.view_lane.start(Task("Reading the proof", lambda task: stored_proof(psf, z), show))

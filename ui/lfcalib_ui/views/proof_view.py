@@ -21,7 +21,7 @@ class ProofView(PairView):
         self._shown = news
         if verdict is None or (proof := verdict.findings.proof) is None or seen is None:
             return self.show_pair(f"{title or 'Each depth'}: no proof to show. It comes once a depth is scanned.")
-        text = f"{title}: H misses {proof.frames} fresh frames by {proof.text}. The worst, at voxel {seen.voxel}, is shown."
+        text = f"{title}: H misses {proof.frames} fresh frames by {proof.text}. The worst: voxel {seen.voxel}."
         self.show_pair(text, seen.fresh, seen.predicted)
 
 

@@ -86,6 +86,13 @@ class VolumeView(QWidget):
             panel.title.setText(title)
             panel.clear()
 
+    @property
+    def has_the_psfs_depths(self) -> bool:
+        """A metric volume may have others."""
+        if self._psf is None or self._result is None:
+            return False
+        return self._result.grid.z_mm is None or np.array_equal(self._result.grid.z_mm, self._psf.z_mm)  # type: ignore[arg-type]
+
     def _path(self, name: str) -> Path | None:
         text = self.paths[name].text().strip()
         return self._workspace.folder / Path(text).expanduser() if text else None
@@ -173,6 +180,8 @@ class VolumeView(QWidget):
     def _read_frame(self) -> None:
         def show(volume: np.ndarray) -> None:
             if result is self._result:
+                if self.volume is None:
+                    self.slider.setValue(int(np.nan_to_num(volume).max(axis=(1, 2)).argmax()))
                 self.volume, self._frame = volume, frame
                 self._show()
 

@@ -14,8 +14,8 @@ _MOST_FLICKER_SHARE = 0.015
 # Differences from the shortest exposure are compared, so neither an offset in counts nor one in time matters.
 _EXPOSURE_SHARES = 1 / 16, 1 / 4, 1 / 2, 1
 _LEAST_EXPOSURE_RANGE = 3
-# A gamma of 0.96 gives this, and puts an error of about 2 % into H.
-_MOST_NONLINEARITY_SHARE = 0.04
+# A gamma of 0.98 gives this, and puts an error of up to 3 % into H.
+_MOST_NONLINEARITY_SHARE = 0.02
 # Pixels are grouped by their share of the pattern's peak.
 _BAND_EDGES = 0.05, 0.25, 0.6, 1.01
 _DOUBT_SIGMAS = 3

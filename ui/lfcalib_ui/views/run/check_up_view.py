@@ -27,7 +27,7 @@ class CheckUpView(QWidget):
         is_news, self._checks = checks.keys() != self._checks.keys(), checks
         self.list.show_texts(
             [
-                (name, _MARKS[done.check.outcome], done.check.text[:1].upper() + done.check.text[1:])
+                (name, _MARKS[done.check.outcome], f"{name}: {done.check.text}")
                 if (done := checks.get(name))
                 else (name, "testing…" if activity == f"Check-up: {name.lower()}" else "", "")
                 for name in _NAMES

@@ -104,7 +104,9 @@ def _row(run: RunState, z: int, doing: str) -> DepthRow:
         return DepthRow.judged(verdict)
     closure, is_current = run.closures.get(z), run.live is not None and run.live.index == z
     percent = closure.step_error_percent if closure else None
-    result = "✗ FAILED closure" if run.problems(z) else doing if is_current else "steps known" if closure else "waiting"
+    is_behind = run.live is not None and z < run.live.index
+    known = "being judged" if is_behind else "steps known" if closure else "waiting"
+    result = "✗ FAILED closure" if run.problems(z) else doing if is_current else known
     return DepthRow(
         depth_title(z, run.z_mm[z]), result, "", step_error_text(percent) if percent else "", "\n".join(run.problems(z))
     )
