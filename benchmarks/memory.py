@@ -7,27 +7,13 @@
 import subprocess
 import sys
 import tempfile
-import time
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-import psutil
 
 import lfcalib
+from commands import measure
 from lfcalib.recipe.reading import find_recipe
-
-
-def measure(*arguments: object) -> float:
-    started, peak = time.perf_counter(), 0
-    with psutil.Popen([sys.executable, "-m", "lfcalib", *map(str, arguments)], stdout=subprocess.DEVNULL) as child:
-        while child.poll() is None:
-            with suppress(psutil.Error):
-                peak = max(peak, child.memory_info().rss)
-            time.sleep(0.02)
-    words = " ".join(Path(str(word)).name for word in arguments)
-    print(f"{words}: exit {child.returncode}, {time.perf_counter() - started:.1f} s, {peak / 1e9:.2f} GB", flush=True)
-    return peak
 
 
 def variant(name: str, path: Path, old: str, new: str) -> Path:
@@ -47,7 +33,7 @@ def compare_with_full_scan(coarse_path: Path, full_path: Path) -> None:
 def demo_sizes(folder: Path) -> None:
     longer = variant("demo", folder / "long.toml", "[8.0, 10.0, 12.0]", str(np.linspace(8, 12, 30).tolist()))
     measure("run", "demo-fast", "-o", folder / "fast.h5")
-    ratio = measure("run", longer, "-o", folder / "long.h5") / measure("run", "demo", "-o", folder / "demo.h5")
+    ratio = measure("run", longer, "-o", folder / "long.h5")[1] / measure("run", "demo", "-o", folder / "demo.h5")[1]
     print(f"ten times the length takes {ratio:.2f} × the memory")
     compare_with_full_scan(folder / "fast.h5", folder / "demo.h5")
 
@@ -63,7 +49,7 @@ def r29_sizes(folder: Path) -> None:
     (folder / "r29.mat").unlink()
     scene = "from lfcalib_drivers.simulated.scene import main; main()"
     subprocess.run([sys.executable, "-c", scene, "r29-sim", "-o", folder / "scene.tif"], check=True)
-    measure("reconstruct", full, folder / "scene.tif", "-o", folder / "volume.tif", "--iterations", 1)
+    measure("reconstruct", full, folder / "scene.tif", "-o", folder / "volume.tif")
 
 
 if __name__ == "__main__":

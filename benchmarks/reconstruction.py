@@ -1,0 +1,121 @@
+"""Reconstruction against the first release, and against the dense matrix product.
+
+`reconstruction.py` does the microscope's frame and one R29 depth. `reconstruction.py r29 FOLDER` does a whole R29 frame,
+and needs 11 GB there and half an hour.
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import tifffile
+
+from commands import check_out, measure
+from lfcalib import Projector, richardson_lucy
+from lfcalib.export.writers import write_npy
+from lfcalib.files.lazy import ComputedArray
+from lfcalib.files.psf import Extras, Psf
+from timing import fastest_seconds
+from wave_psfs import as_measured, microscope_psf, r29_psf
+
+RELEASE = "e679c3c"
+random = np.random.default_rng(0)
+
+
+def off_percent(found: np.ndarray, wanted: np.ndarray) -> float:
+    return 100 * float(np.sqrt(np.square(found - wanted).sum(dtype=float) / np.square(wanted).sum(dtype=float)))
+
+
+def microscope(folder: Path) -> None:
+    H, release = microscope_psf(), check_out(RELEASE, folder)
+    # Light in every pixel of the window, so that no dark rim can be trimmed.
+    np.save(folder / "psf.npy", H + 1e-9)
+    light = Projector(H).forward(3e5 * (random.random((900, 900, 9)) > 0.9999) + 3)
+    for count in (1, 16, 160):
+        tifffile.imwrite(folder / f"{count}.tif", np.array([random.poisson(light).astype("u2") for _ in range(count)]))
+
+    def run(count: int, output: str, *options: str, **old: Path) -> tuple[float, int]:
+        arguments = folder / "psf.npy", folder / f"{count}.tif", "-o", folder / output, "--iterations", 4, "--overwrite"
+        return min(measure("reconstruct", *arguments, *options, **old) for _ in range(2 if count < 100 else 1))
+
+    before_s = run(1, "old.tif", release=release)[0]
+    for options in ((), ("--exact",)):
+        one_s = run(1, "new.tif", *options)[0]
+        off = off_percent(tifffile.imread(folder / "new.tif"), tifffile.imread(folder / "old.tif"))
+        some = run(16, "series.tif", *options)
+        print(
+            f"{options}: one frame {before_s / one_s:.1f} × as fast, {off:.2f} % off; 16 frames {16 * before_s / some[0]:.1f} ×"
+        )
+        if not options:
+            many = run(160, "series.tif")
+            print(f"ten times the frames: {many[0] / some[0]:.1f} × the time, {many[1] / some[1]:.2f} × the memory")
+
+
+def r29_depth(clean: np.ndarray) -> None:
+    plane = random.random((2000, 2000), np.float32)
+    points = plane > 0.9999
+    cells = random.random((plane.size // (95 * 55), 95 * 55), np.float32)
+    for noise_percent in (1.0, 1.8, 2.5):
+        H = as_measured(clean, noise_percent)
+        fast, exact, matrix = Projector(H, max_error_percent=2), Projector(H), H.reshape(181 * 181, -1).T.copy()
+        dense, forward, backward, set_up = fastest_seconds(
+            lambda matrix=matrix: cells @ matrix,
+            lambda fast=fast: fast.forward(plane),
+            lambda fast=fast: fast.backward(plane),
+            lambda H=H: Projector(H, max_error_percent=2),
+            rounds=3,
+        )
+        errors = [off_percent(fast.forward(v), exact.forward(v)) for v in (plane, points)]
+        errors += [off_percent(fast.backward(v), exact.backward(v)) for v in (plane, points)]
+        print(
+            f"noise {noise_percent} %: dense {dense:.2f} s; forward {dense / forward:.0f} ×, backward {dense / backward:.0f} ×; "
+            f"set-up {set_up:.1f} s; worst error {max(errors):.2f} %",
+            flush=True,
+        )
+
+
+def sharpness(clean: np.ndarray) -> None:
+    H, volume = as_measured(clean, 1.0), np.zeros((760, 770), np.float32)
+    places = 200 + 120 * np.indices((4, 4)).reshape(2, -1).T + random.integers(-20, 20, (16, 2))
+    volume[*places.T] = 1e5
+    image, offsets = random.poisson(Projector(as_measured(clean, 0)).forward(volume) + 1), np.indices((31, 31)) - 15
+    for iterations in (8, 40):
+        found = []
+        for error in (None, 2):
+            result = richardson_lucy(H, image, iterations, max_error_percent=error)[..., 0]
+            parts = np.array([result[row - 15 : row + 16, column - 15 : column + 16] for row, column in places])
+            centres = np.einsum("kij,aij->ka", parts, offsets) / parts.sum(axis=(1, 2))[:, None]
+            widths = np.sqrt(4 / np.pi * (parts > parts.max(axis=(1, 2), keepdims=True) / 2).sum(axis=(1, 2)))
+            found.append((centres, widths.mean()))
+        apart = np.hypot(*(found[0][0] - found[1][0]).T).max()
+        print(
+            f"{iterations} iterations: FWHM {found[0][1]:.2f} exact, {found[1][1]:.2f} compressed; places within {apart:.3f} voxels"
+        )
+
+
+def r29_frame(folder: Path) -> None:
+    """Each depth is the same computed one, with noise of its own."""
+    clean, shape = r29_psf(), (181, 181, 95, 55, 11)
+    H = ComputedArray(shape, np.dtype(np.float32), lambda z, where: as_measured(clean, 1.0, z)[..., 0])
+    write_npy(
+        folder / "psf.npy", Psf.foreign(folder, H, None, Extras()), lambda name: (H[..., z] for z in range(11)), ""
+    )
+    light = Projector(clean, max_error_percent=1).forward(1e5 * (random.random((4384, 6576), np.float32) > 0.9999))
+    tifffile.imwrite(folder / "frame.tif", random.poisson(np.maximum(light, 0) + 2).astype("u2"))
+    del light
+    arguments = "reconstruct", folder / "psf.npy", folder / "frame.tif", "-o", folder / "volume.tif", "--overwrite"
+    now_s = measure(*arguments)[0]
+    # One iteration is three passes through H, and each further one is two.
+    before_s = measure(*arguments, "--iterations", 1, release=check_out(RELEASE, folder))[0] * 17 / 3
+    print(f"8 iterations: {before_s / now_s:.0f} × as fast as the {before_s / 60:.0f} min extrapolated")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["r29"]:
+        r29_frame(Path(sys.argv[2]))
+    else:
+        with tempfile.TemporaryDirectory() as name:
+            microscope(Path(name))
+        r29_depth(depth := r29_psf())
+        sharpness(depth)
