@@ -30,7 +30,8 @@ def measure(*arguments: object, release: Path | None = None) -> Cost:
             time.sleep(0.02)
     cost, words = Cost(time.perf_counter() - started, peak), " ".join(Path(str(word)).name for word in arguments)
     print(
-        f"{release.name + ' ' if release else ''}{words}: exit {child.returncode}, {cost.seconds:.1f} s, {peak / 1e9:.2f} GB",
+        f"{release.name + ' ' if release else ''}{words}: exit {child.returncode}, "
+        f"{cost.seconds:.1f} s, {peak / 1e9:.2f} GB",
         flush=True,
     )
     return cost

@@ -23,7 +23,8 @@ def main() -> None:
             }
             run = Run(folder, camera=camera, motion={"settle_s": None}, **tables).calibrate()
             print(
-                f"z = {z_mm} mm: {run.camera.frames} frames for {run.psf.state.size} voxels, H {true_errors(run)[0]:.1%} off; "
+                f"z = {z_mm} mm: {run.camera.frames} frames for {run.psf.state.size} voxels, "
+                f"H {true_errors(run)[0]:.1%} off; "
                 f"{run.verdict.depths[0].numbers.get('Interpolation')}. {run.verdict.summary} {run.problems}",
                 flush=True,
             )

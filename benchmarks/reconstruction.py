@@ -1,7 +1,7 @@
 """Reconstruction against the first release, and against the dense matrix product.
 
-`reconstruction.py` does the microscope's frame and one R29 depth. `reconstruction.py r29 FOLDER` does a whole R29 frame,
-and needs 11 GB there and half an hour.
+`reconstruction.py` does the microscope's frame and one R29 depth. `reconstruction.py r29 FOLDER` does a whole R29
+frame, and needs 11 GB there and half an hour.
 """
 
 import sys
@@ -45,7 +45,8 @@ def microscope(folder: Path) -> None:
         off = off_percent(tifffile.imread(folder / "new.tif"), tifffile.imread(folder / "old.tif"))
         some = run(16, "series.tif", *options)
         print(
-            f"{options}: one frame {before_s / one_s:.1f} × as fast, {off:.2f} % off; 16 frames {16 * before_s / some[0]:.1f} ×"
+            f"{options}: one frame {before_s / one_s:.1f} × as fast, {off:.2f} % off; "
+            f"16 frames {16 * before_s / some[0]:.1f} ×"
         )
         if not options:
             many = run(160, "series.tif")
@@ -69,7 +70,8 @@ def r29_depth(clean: np.ndarray) -> None:
         errors = [off_percent(fast.forward(v), exact.forward(v)) for v in (plane, points)]
         errors += [off_percent(fast.backward(v), exact.backward(v)) for v in (plane, points)]
         print(
-            f"noise {noise_percent} %: dense {dense:.2f} s; forward {dense / forward:.0f} ×, backward {dense / backward:.0f} ×; "
+            f"noise {noise_percent} %: dense {dense:.2f} s; forward {dense / forward:.0f} ×, "
+            f"backward {dense / backward:.0f} ×; "
             f"set-up {set_up:.1f} s; worst error {max(errors):.2f} %",
             flush=True,
         )
@@ -90,7 +92,8 @@ def sharpness(clean: np.ndarray) -> None:
             found.append((centres, widths.mean()))
         apart = np.hypot(*(found[0][0] - found[1][0]).T).max()
         print(
-            f"{iterations} iterations: FWHM {found[0][1]:.2f} exact, {found[1][1]:.2f} compressed; places within {apart:.3f} voxels"
+            f"{iterations} iterations: FWHM {found[0][1]:.2f} exact, {found[1][1]:.2f} compressed; "
+            f"places within {apart:.3f} voxels"
         )
 
 
