@@ -8,12 +8,17 @@ from dataclasses import dataclass
 
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from lfcalib.cli.main import main
 from support import Run
 
 # With no platform set and no display, Qt aborts the whole process.
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
+# With a worker on every core, the threads of matrix products would only wait for each other.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    threadpool_limits(1)
 with suppress(ImportError):
     importlib.import_module("PyQt5.QtWidgets")
     os.environ["PYTEST_QT_API"], pytest_plugins = "pyqt5", ["pytestqt.plugin"]

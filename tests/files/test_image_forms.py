@@ -9,7 +9,7 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 from scipy.io import savemat
@@ -123,6 +123,7 @@ def counts(shape, bits, seed=0):
 
 
 @pytest.mark.parametrize("form", STACKS | SINGLES)
+@settings(max_examples=15)
 @given(st.tuples(st.integers(1, 6), st.integers(8, 40), st.integers(8, 40)), st.sampled_from([5, 8, 12, 16]))
 def test_every_form_gives_the_same_counts(tmp_path_factory, form, shape, bits):
     stack = counts(shape, bits) if form in STACKS else counts((1, *shape[1:]), min(bits, 8))

@@ -131,12 +131,13 @@ def test_an_h_with_no_light_is_refused(cli, raw):
 
 
 @pytest.mark.parametrize("output", ["v.tif", "v.zarr", "copy.h5", "copy.mat", "copy.npz", "report.html"])
-def test_a_size_limit_is_named(tmp_path, demo, raw, output):
+def test_a_size_limit_is_named(tmp_path, small, output):
+    tifffile.imwrite(raw := tmp_path / "raw.tif", scene.photograph(small.camera, [(70, 180, 8.0)])[0])
     resource = pytest.importorskip("resource")
     command = {
-        "v": ["reconstruct", demo.path, raw, "-o"],
-        "c": ["convert", demo.path],
-        "r": ["check", demo.path, "--report"],
+        "v": ["reconstruct", small.path, raw, "-o"],
+        "c": ["convert", small.path],
+        "r": ["check", small.path, "--report"],
     }
     ended = subprocess.run(
         [sys.executable, "-m", "lfcalib", *command[output[0]], tmp_path / output],

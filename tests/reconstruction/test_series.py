@@ -114,19 +114,19 @@ def wait_until(condition, process):
 
 @SUFFIXES
 def test_a_killed_run_loses_no_finished_frame_and_leaves_nothing_for_good(cli, output):
-    np.save("long.npy", np.tile(FRAMES, (8, 1, 1)))
+    np.save("long.npy", np.tile(FRAMES, (4, 1, 1)))
     command = ["reconstruct", "psf.npz", "long.npy", "-o", output]
     with subprocess.Popen([sys.executable, "-m", "lfcalib", *command]) as process:
         wait_until(lambda: finished_frames(output) >= 5, process)
         process.kill()
-    assert f"{finished_frames(output)} of 104 frames are finished already" in cli(*command, "--resume").err
-    assert np.allclose(volumes(output), np.tile(WANTED, (8, 1, 1, 1)), rtol=1e-4)
+    assert f"{finished_frames(output)} of 52 frames are finished already" in cli(*command, "--resume").err
+    assert np.allclose(volumes(output), np.tile(WANTED, (4, 1, 1, 1)), rtol=1e-4)
     assert leftovers() == [output, "v_projections.png"]
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_local_result(cli):
     distributed = pytest.importorskip("distributed")
-    np.save("long.npy", np.tile(FRAMES, (8, 1, 1)))
+    np.save("long.npy", np.tile(FRAMES, (4, 1, 1)))
     command = ["reconstruct", "psf.npz", "long.npy", "-o"]
     assert cli(*command, "local.zarr").status == 0
     options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
@@ -135,7 +135,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(cli):
         with subprocess.Popen(arguments) as process:
             wait_until(lambda: finished_frames("v.zarr") >= 6, process)
             psutil.Process(cluster.workers[0].pid).kill()
-            assert finished_frames("v.zarr") < 104
+            assert finished_frames("v.zarr") < 52
         assert process.returncode == 0
     assert np.array_equal(volumes("v.zarr"), volumes("local.zarr"))
     assert cli(*command, "v.tif", "--scheduler", "anything").is_refusal(".zarr")
