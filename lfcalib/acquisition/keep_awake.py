@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-import wakepy
-
 from lfcalib.acquisition.session import Session
 from lfcalib.recipe.schema import Recipe
 
@@ -14,6 +12,9 @@ def kept_awake(session: Session, recipe: Recipe) -> Iterator[None]:
     release, is_awake = ExitStack(), False
     # Whatever the desktop's power service does wrong, it must not cost the run.
     with suppress(Exception):
+        # Only a run needs it, and it takes a while to import.
+        import wakepy
+
         is_awake = bool(release.enter_context(wakepy.keep.running(on_fail="pass")).active)
     if not is_awake:
         # A simulated rig loses nothing by sleeping.

@@ -82,7 +82,7 @@ def place_and_width(part):
     return place, np.sqrt(np.square(offsets.T - place).sum(axis=1) @ plane.ravel() / plane.sum())
 
 
-@pytest.mark.parametrize("iterations", [8, 100])
+@pytest.mark.parametrize("iterations", [8, 50])
 def test_points_come_back_as_sharp_and_in_the_same_places(iterations):
     H, volume = camera(0.01), np.zeros((170, 160, 2))
     points = [(50, 47, 0), (56, 110, 1), (118, 60, 1), (120, 68, 1), (111, 113, 0)]

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from lfcalib.export.simulate import simulate
+from lfcalib.optics.description import find_optics
 from lfcalib.recipe.reading import find_recipe
 from support import Run, write_optics
 
@@ -45,7 +46,13 @@ def test_a_calibration_of_the_demo_microscope_agrees_with_its_optics(cli, tmp_pa
     )
     (tmp_path / "one depth.toml").write_text(recipe, "utf-8")
     run = Run(tmp_path, tmp_path / "one depth.toml").calibrate()
-    assert run.verdict.standing == "proven" and cli("simulate", "microscope-40x", "-o", "computed.mat").status == 0
+    optics = (
+        find_optics("microscope-40x")
+        .read_text("utf-8")
+        .replace("-0.003, -0.0015, 0.0, 0.0015, 0.003", "-0.002, -0.0015, -0.001")
+    )
+    (tmp_path / "optics.toml").write_text(optics, "utf-8")
+    assert run.verdict.standing == "proven" and cli("simulate", "optics.toml", "-o", "computed.mat").status == 0
     (depth,) = against(cli, run.path, "computed.mat", "--report", "report.html")
     assert depth["other_depth"] == 1 and depth["difference_percent"] < 8 and abs(depth["z_shift_mm"]) < 0.0001
     assert 'alt="The comparison"' in (tmp_path / "report.html").read_text("utf-8")

@@ -100,7 +100,7 @@ class User:
             between()
 
     def start_slowly(self, **changes):
-        self.open_recipe(write_recipe(self._folder, camera={"frame_s": 0.008}, **changes))
+        self.open_recipe(write_recipe(self._folder, camera={"frame_s": 0.004}, **changes))
         self.click(self.window.plan.proceed)
         self.type(self.window.acquire.output, "night.h5")
         self.click(self.window.acquire.start, wait=False)

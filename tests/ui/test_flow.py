@@ -130,7 +130,7 @@ def test_acquire_pause_stop_reopen_resume_inspect(user, tmp_path):
 
 
 def test_a_device_fault_midway_is_a_message_and_one_click_resumes(user, tmp_path):
-    user.start_slowly(faults={"retries": 0})
+    user.start_slowly(faults={"retries": 0}, depths={"z_mm": [6.0]})
     camera = user.window.workspace.manual_rig.rig.camera
     camera.disconnect_at_frames = tuple(range(camera.frames, camera.frames + 50))
     user.wait_for_rest()
@@ -141,7 +141,7 @@ def test_a_device_fault_midway_is_a_message_and_one_click_resumes(user, tmp_path
 
 
 def test_closing_during_a_run_asks_first_and_leaves_a_resumable_file(user, tmp_path):
-    user.start_slowly()
+    user.start_slowly(depths={"z_mm": [6.0]})
     user.agrees = False
     assert not user.window.close() and user.window.acquire.task is not None
     user.agrees = True

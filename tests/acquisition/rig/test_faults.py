@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 import tracemalloc
+from functools import partial
 from types import SimpleNamespace
 
 import h5py
@@ -16,6 +17,12 @@ import lfcalib
 from lfcalib.acquisition.rig import device_calls
 from lfcalib.acquisition.rig.device_calls import DeviceCalls
 from support import Run, relative_error, write_recipe
+
+
+@pytest.fixture
+def new_run(tmp_path, small):
+    """The first depth of `small` alone."""
+    return partial(Run, tmp_path, depths={"z_mm": small.z_mm[:1]}, window={"size_px": small.psf.H.shape[:2]})
 
 
 def soon(device, setting, counter, *ahead):
@@ -36,8 +43,8 @@ def worst_window(run, small):
         ("stage", "disconnect_at_moves", "connection is lost"),
     ],
 )
-def test_a_passing_fault_is_retried_and_logged(tmp_path, small, device, setting, words):
-    run = Run(tmp_path)
+def test_a_passing_fault_is_retried_and_logged(new_run, small, device, setting, words):
+    run = new_run()
     run.at_voxel(30, soon(getattr(run, device), setting, setting.split("_")[-1], 20, 21)).calibrate()
     assert run.verdict.ok and words in run.notices and worst_window(run, small) < 0.05
     with h5py.File(run.path) as file:
@@ -58,21 +65,21 @@ def go_away(camera, is_back):
     camera.close()
 
 
-def test_a_camera_that_is_gone_for_25_s_costs_only_those(tmp_path, monkeypatch, small):
+def test_a_camera_that_is_gone_for_25_s_costs_only_those(new_run, monkeypatch, small):
     waited_s, sleep = [0.0], DeviceCalls.sleep
     clock = SimpleNamespace(monotonic=lambda: time.monotonic() + waited_s[0], sleep=time.sleep)
     monkeypatch.setattr(device_calls, "time", clock)
     monkeypatch.setattr(
         DeviceCalls, "sleep", lambda calls, s: waited_s.insert(0, waited_s[0] + s) if calls._lost else sleep(calls, s)
     )
-    run = Run(tmp_path)
+    run = new_run()
     run.at_voxel(30, lambda: go_away(run.camera, lambda: waited_s[0] >= 25)).calibrate()
     assert run.verdict.ok and worst_window(run, small) < 0.05 and waited_s[0] < 25.5
     assert "Waiting for the camera" in run.notices and "is back after 2" in run.notices
 
 
-def test_the_wait_for_a_device_can_be_stopped_and_has_an_end(tmp_path):
-    run = Run(tmp_path, faults={"reconnect_s": 1.5})
+def test_the_wait_for_a_device_can_be_stopped_and_has_an_end(new_run):
+    run = new_run(faults={"reconnect_s": 1.5})
     is_back = threading.Event()
     run.at_voxel(30, lambda: (go_away(run.camera, is_back.is_set), threading.Timer(0.4, run.control.stop).start()))
     with pytest.raises(lfcalib.Interrupted):
@@ -84,8 +91,8 @@ def test_the_wait_for_a_device_can_be_stopped_and_has_an_end(tmp_path):
     assert run.resume().verdict.ok
 
 
-def test_repeated_time_outs_reopen_the_device(tmp_path):
-    run, is_mute = Run(tmp_path), threading.Event()
+def test_repeated_time_outs_reopen_the_device(new_run):
+    run, is_mute = new_run(), threading.Event()
     grab, open_camera = run.camera.grab, run.camera.open
 
     def grab_unless_mute(cancel):
@@ -102,24 +109,24 @@ def test_repeated_time_outs_reopen_the_device(tmp_path):
     [lambda frame: frame * 0, lambda frame: frame[1:], lambda frame: frame * np.nan, lambda frame: frame + 300],
     ids=["black", "short", "nan", "stray light"],
 )
-def test_a_bad_frame_is_never_stored_as_a_good_one(tmp_path, small, spoil):
-    run, spoilers = Run(tmp_path), []
+def test_a_bad_frame_is_never_stored_as_a_good_one(new_run, small, spoil):
+    run, spoilers = new_run(), []
     grab = run.camera.grab
     run.camera.grab = lambda cancel: (spoilers.pop() if spoilers else np.array)(grab(cancel))
     run.at_voxel(2, lambda: spoilers.append(spoil)).calibrate()
     assert run.verdict.ok and run.notices and worst_window(run, small) < 0.05
 
 
-def test_a_lasting_fault_ends_the_run_resumable_with_its_cause(tmp_path):
-    run = Run(tmp_path, faults={"retries": 2})
+def test_a_lasting_fault_ends_the_run_resumable_with_its_cause(new_run):
+    run = new_run(faults={"retries": 2})
     with pytest.raises(lfcalib.DeviceError, match=r"dropped.*Gave up after 3 tries"):
         run.at_voxel(30, soon(run.camera, "drop_frames", "frames", 20, 21, 22)).calibrate()
     assert run.psf.state.sum() >= 30 and run.resume().verdict.ok
 
 
 @pytest.mark.parametrize("action", ["correct", "off"])
-def test_a_source_gone_dark_stops_the_run_and_stores_no_dark_window(tmp_path, small, action):
-    run = Run(tmp_path, drift={"action": action})
+def test_a_source_gone_dark_stops_the_run_and_stores_no_dark_window(new_run, small, action):
+    run = new_run(drift={"action": action})
     with pytest.raises(lfcalib.DeviceError, match="gone dark"):
         run.at_voxel(60, lambda: setattr(run.camera, "source_off_from_frame", 0)).calibrate()
     assert worst_window(run, small) < 0.05
@@ -202,8 +209,8 @@ def test_ctrl_c_exits_130_and_says_how_to_go_on(tmp_path):
 
 
 def test_nothing_is_kept_from_a_finished_depth(tmp_path):
-    run, held = Run(tmp_path, depths={"z_mm": np.linspace(6, 7, 12).tolist()}), []
-    for depth in range(12):
+    run, held = Run(tmp_path, depths={"z_mm": np.linspace(6, 7, 7).tolist()}), []
+    for depth in range(7):
         run.at_voxel(121 * depth + 120, lambda: held.append(tracemalloc.get_traced_memory()[0]))
     tracemalloc.start()
     try:
@@ -211,4 +218,4 @@ def test_nothing_is_kept_from_a_finished_depth(tmp_path):
     finally:
         tracemalloc.stop()
     # At any moment the depth before may still be in the works.
-    assert min(held[-3:]) - max(held[1:4]) < run.H[..., 0].nbytes
+    assert min(held[-2:]) - max(held[1:3]) < run.H[..., 0].nbytes

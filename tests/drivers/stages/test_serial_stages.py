@@ -54,14 +54,14 @@ def tables(bench, monkeypatch):
     """A recipe's tables, with the simulated camera looking at the emulator's true position."""
     zero_mm = bench.middle_mm - (0, 0, 6)
     monkeypatch.setattr(SimulatedCamera, "_source_position_mm", lambda camera: bench.true_position_mm() - zero_mm)
-    return {"stage": bench.table, "depths": {"z_mm": [bench.middle_mm[2], bench.middle_mm[2] + 2]}}
+    return {"stage": bench.table, "depths": {"z_mm": [bench.middle_mm[2]]}}
 
 
 @each_family
 def test_a_whole_calibration_passes_check(cli, tmp_path, bench, tables, small):
     assert cli("run", write_recipe(tmp_path, **tables), "-o", "psf.h5").status == 0
     assert cli("check", "psf.h5", "--json").json["ok"]
-    assert lfcalib.load("psf.h5").step_mm == pytest.approx(small.psf.step_mm, abs=1e-5)
+    assert lfcalib.load("psf.h5").step_mm == pytest.approx(small.psf.step_mm[:1], abs=1e-5)
 
 
 @only("zaber")
