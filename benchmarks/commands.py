@@ -1,5 +1,6 @@
 """Time and peak memory of whole commands, each in a process of its own."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -41,4 +42,5 @@ def check_out(commit: str, folder: Path) -> Path:
     archive = subprocess.run(["git", "archive", commit, "lfcalib"], cwd=_ROOT, check=True, capture_output=True).stdout
     (folder / commit).mkdir(exist_ok=True)
     subprocess.run(["tar", "-x"], input=archive, cwd=folder / commit, check=True)
+    compileall.compile_dir(folder / commit, quiet=1)
     return folder / commit

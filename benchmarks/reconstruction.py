@@ -1,7 +1,7 @@
 """Reconstruction against the first release, and against the dense matrix product.
 
 `reconstruction.py` does the microscope's frame and one R29 depth. `reconstruction.py r29 FOLDER` does a whole R29
-frame, and needs 11 GB there and half an hour.
+frame, and needs 11 GB there and a quarter of an hour.
 """
 
 import sys
@@ -109,8 +109,9 @@ def r29_frame(folder: Path) -> None:
     del light
     arguments = "reconstruct", folder / "psf.npy", folder / "frame.tif", "-o", folder / "volume.tif", "--overwrite"
     now_s = measure(*arguments)[0]
-    # One iteration is three passes through H, and each further one is two.
-    before_s = measure(*arguments, "--iterations", 1, release=check_out(RELEASE, folder))[0] * 17 / 3
+    # The release takes each depth by itself. One iteration is three passes through H, and each further one is two.
+    np.save(folder / "psf.npy", np.asfortranarray(H[..., :2]))
+    before_s = measure(*arguments, "--iterations", 1, release=check_out(RELEASE, folder))[0] * 11 / 2 * 17 / 3
     print(f"8 iterations: {before_s / now_s:.0f} × as fast as the {before_s / 60:.0f} min extrapolated")
 
 

@@ -88,7 +88,7 @@ def try_rig(seed):
 
 
 def main():
-    count, first = (int(text) for text in [*sys.argv[1:], *["140", "0"][len(sys.argv) - 1 :]])
+    count, first = (int(text) for text in [*sys.argv[1:], *["105", "0"][len(sys.argv) - 1 :]])
     tally = Counter()
     with Pool() as pool:
         for kind, result, line in pool.imap(try_rig, range(first, first + count)):
