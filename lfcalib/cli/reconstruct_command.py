@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from lfcalib.cli.options import Overwrite, PsfArgument, whole_numbers
-from lfcalib.errors import InputError
+from lfcalib.errors import InputError, Interrupted
 
 
 def reconstruct(
@@ -65,8 +65,11 @@ def reconstruct(
         is_resumed=resume,
         scheduler=scheduler,
     )
-    with terminal.progress_bar("Deconvolving") as progress:
-        result = deconvolve(load(psf), job, progress, terminal.aside)
+    try:
+        with terminal.progress_bar("Deconvolving") as progress:
+            result = deconvolve(load(psf), job, progress, terminal.aside)
+    except KeyboardInterrupt as stop:
+        raise Interrupted(" ".join(["Stopped.", *getattr(stop, "__notes__", [])])) from None
     terminal.say(f"Wrote {output} and {job.picture}.")
     if result.faults:
         raise InputError(

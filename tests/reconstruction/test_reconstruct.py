@@ -10,6 +10,7 @@ from scipy.spatial.distance import pdist
 
 import lfcalib
 from lfcalib.reconstruction import volume as reconstruction
+from lfcalib.reconstruction.frames.scales import require_same_scale
 from lfcalib_drivers.simulated import scene
 from support import Run
 
@@ -147,3 +148,12 @@ def test_a_size_limit_is_named(tmp_path, small, output):
     )
     assert ended.returncode == 3 and "size limit" in ended.stderr and "Traceback" not in ended.stderr, ended.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["raw.tif"]
+
+
+@pytest.mark.parametrize(
+    ("level", "noise", "step", "light"), [(4, 4, 1, 0), (100, 30, 1, 0), (2, 1, 16, 300), (0, 2, 1, 9)]
+)
+def test_a_noisy_camera_or_one_that_counts_in_steps_is_no_mismatch(level, noise, step, light):
+    frames = step * np.random.default_rng(0).normal(level, noise, (9, 200, 200)).round().clip(0)
+    for dark in (frames[1], frames[1:].mean(axis=0)):
+        require_same_scale(frames[0] + step * light, dark, 4095 * step, "the scene")

@@ -1,5 +1,7 @@
 """Whether a frame is on the same scale as the dark frame and the calibration."""
 
+import warnings
+
 import numpy as np
 
 from lfcalib.errors import InputError
@@ -7,6 +9,9 @@ from lfcalib.errors import InputError
 _SAMPLED_PIXELS = 100_000
 # A frame is below the dark if this share of its pixels is lower by more than the noise and a wandering black level.
 _LOW_PIXELS_SHARE, _NOISE_SIGMAS, _BLACK_LEVEL_SHARE = 0.25, 4, 0.25
+# Counts that were multiplied have a floor of about that many times the dark level. 12 bits in 16 go in steps of 16.
+_STRETCHED_FLOOR_SHARE, _SHIFTED_STEP = 0.7, 16
+_FLOOR_OVER_FRACTIONS = 4
 _ADVICE = "Save all of them as the camera's own counts, with no scaling."
 
 
@@ -26,28 +31,38 @@ def require_same_scale(raw: np.ndarray, dark: np.ndarray, saturation_counts: flo
     if level <= 0:
         return
     light, floor = counts - dark, float(np.percentile(counts, 1))
-    noise = 1.05 * float(np.median(np.abs(np.diff(light, axis=1)))) if light.shape[1] > 1 else 0.0
     if raw.max() <= level:
         raise InputError(
             f"Nothing is left of {name} after the dark frame: it reads at most {raw.max():g}, and the dark frame "
             f"{level:g}. Their scales may differ. {_ADVICE}"
         )
-    if (
-        np.mean(light < -_BLACK_LEVEL_SHARE * level - min(_NOISE_SIGMAS * noise, _BLACK_LEVEL_SHARE * level) - 1)
-        > _LOW_PIXELS_SHARE
-    ):
+    # A scene's own structure would pass for noise, so the dark frame's bounds it.
+    noise = min(_NOISE_SIGMAS * _noise(light), max(_NOISE_SIGMAS * _noise(dark), _BLACK_LEVEL_SHARE * level))
+    if np.mean(light < -_BLACK_LEVEL_SHARE * level - noise - 1) > _LOW_PIXELS_SHARE:
         raise InputError(
             f"{name} is darker than the dark frame: it goes down to {floor:g} where that reads {level:g}. "
             f"Their scales differ, or the dark frame was lit. {_ADVICE}"
         )
     step = _count_step(counts)
-    if (step > 1 and floor > max(0.7 * step, 1.5) * level and _count_step(dark) < step) or (
-        dark.max() <= 1 < floor / 4 and level < 1
-    ):
-        raise InputError(
-            f"{name} is on a higher scale than the dark frame: it never reads less than {floor:g}"
-            f"{f', in steps of {step}' * (step > 1)}, where the dark frame reads {level:g}. {_ADVICE}"
-        )
+    is_stretched = step > _count_step(dark) and floor > max(_STRETCHED_FLOOR_SHARE * step, 1.5) * level
+    is_dark_in_fractions = level < 1 and dark.max() <= 1 and floor > _FLOOR_OVER_FRACTIONS
+    text = (
+        f"{name} is on a higher scale than the dark frame: it never reads less than {floor:g}"
+        f"{f', in steps of {step}' * (step > 1)}, where the dark frame reads {level:g}. {_ADVICE}"
+    )
+    # Many cameras count in steps themselves, and an averaged dark frame no longer shows those.
+    if saturation_counts is None:
+        is_sure = bool((dark == dark.round()).all())
+    else:
+        is_sure = step >= _SHIFTED_STEP and saturation_counts * step < 2**16
+    if is_dark_in_fractions or (is_stretched and is_sure):
+        raise InputError(text)
+    if is_stretched and saturation_counts is None:
+        warnings.warn(text.replace(" is on", " may be on"), stacklevel=1)
+
+
+def _noise(image: np.ndarray) -> float:
+    return 1.05 * float(np.median(np.abs(np.diff(image, axis=1)))) if image.shape[1] > 1 else 0.0
 
 
 def _count_step(counts: np.ndarray) -> int:
