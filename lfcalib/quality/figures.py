@@ -44,6 +44,9 @@ def pair_figure(first: np.ndarray, second: np.ndarray, titles: tuple[str, str]) 
         _show(axes, values, title, highest)
     widest = max(float(np.abs(first - second).max()), 1e-3 * highest)
     _show(panels[2], first - second, "Their difference", widest, is_signed=True)
+    top, left, side = lit_square(np.maximum(first, second))
+    for axes in panels:
+        axes.set(xlim=(left - 0.5, left + side - 0.5), ylim=(top + side - 0.5, top - 0.5))
     return figure
 
 
@@ -85,5 +88,5 @@ def _show(axes: Axes, values: np.ndarray, title: str, highest: float | None = No
     image = axes.imshow(values, cmap=colours, vmin=lowest, vmax=highest, interpolation="nearest")
     axes.set_title(title, fontsize=11, pad=10)
     axes.set(xlabel="t (px)", ylabel="s (px)")
-    axes.figure.colorbar(image, ax=axes, shrink=0.8, label="light (H's units)")
+    axes.figure.colorbar(image, ax=axes, shrink=0.6, label="light (H's units)")
     axes.locator_params(integer=True, nbins=5)

@@ -66,17 +66,13 @@ def _section(psf: Psf, depth: DepthVerdict, imaging: Imaging | None, comparison:
     pictures, z, findings = "", depth.index, depth.findings
     (x, y), fresh = read_proof_window(psf.path, z) if findings.proof else ((0, 0), None)
     if fresh is not None and fresh.size:
-        figure = pair_figure(
-            fresh, psf.H[:, :, x, y, z], ("The fresh frame that H missed most", f"H at voxel ({x}, {y})")
-        )
+        figure = pair_figure(fresh, psf.H[:, :, x, y, z], ("Worst fresh frame", f"H at voxel ({x}, {y})"))
         pictures += _picture(figure, "The proof")
     if depth.aperture is not None:
         pictures += _picture(depth_figure(psf, z, depth.aperture), "H, H′ and the summed aperture")
     if comparison is not None:
         ours, theirs = comparison.depths[z].patterns
-        pictures += _picture(
-            pair_figure(ours, theirs, ("This PSF", "The other, at the same brightness")), "The comparison"
-        )
+        pictures += _picture(pair_figure(ours, theirs, ("This PSF", "The other, scaled")), "The comparison")
     if imaging is not None and findings.field and findings.field.places:
         figure = field_figure(findings.field, imaging.sensor_px, imaging.rectification.origin_px)
         pictures += _picture(figure, "The field check")

@@ -10,7 +10,6 @@ from threading import Event
 from typing import Annotated, ClassVar
 
 from pydantic import BeforeValidator, Field
-from serial.tools import list_ports
 
 from lfcalib import ConnectionLost, DeviceError, Interrupted, PassingFault, StageInfo
 from lfcalib.devices.protocols import Position
@@ -46,6 +45,11 @@ class SerialStage(ABC):
     @staticmethod
     def discover() -> dict[str, str]:
         """From the operating system's list. No port is opened."""
+        # A stage on a known port must work even where the system cannot list them, as under Wine.
+        try:
+            from serial.tools import list_ports
+        except (AttributeError, OSError):
+            return {}
         return {port.device: f"{port.description} ({port.hwid})" for port in list_ports.comports()}
 
     @abstractmethod

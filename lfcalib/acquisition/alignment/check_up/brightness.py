@@ -23,8 +23,9 @@ _DOUBT_SIGMAS = 3
 
 def check_flicker(rest: AtRest, averaged_frames: int) -> Outcome:
     percent = 100 * rest.flicker_share
+    limit = f" (limit {100 * _MOST_FLICKER_SHARE * math.sqrt(averaged_frames):.1f} %)"
     if rest.flicker_share / math.sqrt(averaged_frames) <= _MOST_FLICKER_SHARE:
-        return Outcome("passed", f"the light changes by {percent:.1f} % from frame to frame")
+        return Outcome("passed", f"the light changes by {percent:.1f} % from frame to frame{limit}")
     # Twice the least, as ten frames give the flicker only roughly.
     enough = math.ceil(2 * (rest.flicker_share / _MOST_FLICKER_SHARE) ** 2)
     return Outcome(
@@ -60,7 +61,10 @@ def check_linearity(moving: MovingPattern, rest: AtRest) -> Outcome:
             for part in (np.maximum(np.abs(deviation) - doubt, 0), deviation)
         )
         if sure <= _MOST_NONLINEARITY_SHARE:
-            return Outcome("passed", f"the counts follow the exposure to {found:.1%}")
+            return Outcome(
+                "passed",
+                f"the counts follow the exposure to {found:.1%} (limit {_MOST_NONLINEARITY_SHARE:.0%} past noise)",
+            )
         seen = f"the counts are {found:.0%} off proportion to the exposure (limit {_MOST_NONLINEARITY_SHARE:.0%})"
     return Outcome(
         "failed",
