@@ -71,6 +71,10 @@ def test_a_trouble_is_named_before_the_first_voxel(tmp_path, name, words, off):
         assert "Unproven" in unchecked.run.verdict.summary
 
 
+def test_a_mild_gamma_is_named_even_where_the_spots_hold_few_photons(tmp_path):
+    assert "not linear" in ending(add_trouble(wave_run(tmp_path, "square camera", [4.0]), "gamma", 0.25)).message
+
+
 def test_room_light_in_mid_scan_is_named(tmp_path):
     assert "tray light" in troubled(tmp_path, "room light").message
 
