@@ -15,6 +15,7 @@ import lfcalib
 from support import relative_error, write_recipe
 
 KILLS = int(os.environ.get("LFCALIB_KILLS", "6"))
+KILLED = 1 if sys.platform == "win32" else -9
 # Reports the phases, and slows the two short ones, so that a kill can be aimed into each.
 CHILD = """
 import sys, time
@@ -57,9 +58,9 @@ def kill_once(recipe, path, phase, wait_s):
                 break
         killed_at = time.time()
         said += child.stdout.readlines()
-    assert child.returncode in (0, -9)
+    assert child.returncode in (0, KILLED)
     voxels = [line.split()[1:] for line in said if line.startswith("voxel") and len(line.split()) == 5]
-    return child.returncode == -9, {tuple(map(int, voxel[:3])): killed_at - float(voxel[3]) for voxel in voxels}
+    return child.returncode == KILLED, {tuple(map(int, voxel[:3])): killed_at - float(voxel[3]) for voxel in voxels}
 
 
 @pytest.mark.timeout(60 + 30 * KILLS)

@@ -9,6 +9,11 @@ from lfcalib.files.findings import InterpolationFinding
 from lfcalib.plan.order import STRIDES, held_out, lattice, next_stride, seam_runs
 
 _FEWEST_INTERVALS = 3
+# In a large cell, a lattice that proves too coarse wastes many frames, so a small patch of it is tried first.
+_SMALLEST_PROBED_CELL = 45
+# The patch begins where every lattice has a line. It is tested in its middle interval.
+_PATCH_AT = 24
+_PROBE_OFFSETS = np.array([(1, 3), (3, 0), (2, 5), (4, 4), (5, 2), (0, 1)])
 
 
 def record_coarsely(
@@ -17,6 +22,11 @@ def record_coarsely(
     """`record(mask)` fills `windows`. Every choice follows from the data, so a resumed run makes the same ones."""
     cell = windows.shape[0], windows.shape[1]
     stride = first = next(k for k in STRIDES if k == 1 or k * _FEWEST_INTERVALS < min(cell))
+    if (
+        min(cell) >= _SMALLEST_PROBED_CELL
+        and (excess := _probed_percent(record, windows, stride) / accepted_percent) > 1
+    ):
+        stride = first = next_stride(stride, excess)
     while stride > 1:
         trial = held_out(cell, stride)
         wanted = lattice(cell, stride) | seam_runs(cell, first)
@@ -28,3 +38,11 @@ def record_coarsely(
         stride = next_stride(stride, error_percent / accepted_percent)
     record(np.ones(cell, bool))
     return InterpolationFinding(1, 0.0, 0)
+
+
+def _probed_percent(record: Callable[[np.ndarray], None], windows: np.ndarray, stride: int) -> float:
+    patch = (slice(_PATCH_AT, _PATCH_AT + _FEWEST_INTERVALS * stride + 1),) * 2
+    wanted, trial = np.zeros(windows.shape[:2], bool), stride + _PROBE_OFFSETS % stride
+    wanted[patch][::stride, ::stride] = wanted[patch][tuple(trial.T)] = True
+    record(wanted)
+    return 100 * interpolation_error(windows[patch], stride, trial)

@@ -196,6 +196,7 @@ def test_a_pause_cuts_an_exposure_short_saves_the_work_and_holds_the_rig_still(t
     assert seen[0] == seen[1] and worst_window(run, small) < 0.05
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot send Ctrl-C to one process")
 def test_ctrl_c_exits_130_and_says_how_to_go_on(tmp_path):
     recipe, path = write_recipe(tmp_path, camera={"frame_s": 0.01}), tmp_path / "psf.h5"
     command = [sys.executable, "-m", "lfcalib", "run", recipe, "-o", path]

@@ -4,6 +4,7 @@ import pytest
 import lfcalib
 from lfcalib.acquisition.scan.fewer_frames import record_coarsely
 from lfcalib.arrays.interpolation import interpolate
+from lfcalib.plan.order import lattice
 from other_optics import scan, spot_pattern
 from support import Run, relative_error
 
@@ -59,3 +60,17 @@ def test_resume_finishes_a_coarse_run_and_can_later_measure_the_rest(tmp_path):
     assert np.array_equal(run.H[:, :, is_measured], before[:, :, is_measured])
     assert np.array_equal(run.psf.Ht, lfcalib.backprojection_array(run.H))
     assert "interpolation" not in {key for key, value in run.verdict.depths[0].to_json().items() if value}
+
+
+@pytest.mark.parametrize(("width", "stride"), [(2.2, 6), (1.1, 4)])
+def test_a_large_cell_wastes_no_lattice_that_is_too_coarse(width, stride):
+    cell, span = (81, 47), np.arange(-62, 63)
+    windows, is_recorded = np.zeros((*cell, 125, 125), np.float32), np.zeros(cell, bool)
+
+    def record(wanted):
+        for voxel in np.argwhere(wanted & ~is_recorded):
+            windows[*voxel] = spot_pattern(voxel, voxel[0] + span, voxel[1] + span, cell, 3.5, width)
+        is_recorded[wanted] = True
+
+    assert record_coarsely(record, windows, 3.0).stride == stride
+    assert is_recorded.sum() < lattice(cell, stride).sum() + 100
