@@ -41,7 +41,7 @@ def seam_runs(cell: tuple[int, int], stride: int) -> np.ndarray:
 def held_out(cell: tuple[int, int], stride: int) -> np.ndarray:
     """Voxels off the lattice, to test the interpolation on. Each stride picks from one fixed shuffle, so most recur."""
     shuffled = np.column_stack(np.unravel_index(np.random.default_rng(0).permutation(cell[0] * cell[1]), cell))
-    return shuffled[~lattice(cell, stride)[tuple(shuffled.T)]][: int(np.clip(len(shuffled) // 50, 12, 32))]
+    return shuffled[~lattice(cell, stride)[tuple(shuffled.T)]][: int(np.clip(len(shuffled) // 50, 12, 24))]
 
 
 def next_stride(stride: int, error_over_accepted: float) -> int:

@@ -17,6 +17,8 @@ from lfcalib.quality.signal import Signal, measure_signal
 from lfcalib.quality.spacing import measure_seam
 
 DEFAULT_TOLERANCE_VOXELS = 0.25
+# What the sensor's pixels can add to a reading of sharp spots, most of all with the few runs of a coarse lattice.
+_ALIASING_PERCENT = 0.45, 1.0
 _LONGEST_IN_UM_MM = 0.5
 # No stage is this wrong by accident.
 _UNLIKELY_STEP_ERROR_PERCENT = 10
@@ -217,6 +219,8 @@ def _judge_spacing(
         seam = measure_seam(windows, measured, axis)
         if seam is None or not seam.is_telling(tolerance):
             continue
+        if _is_aliasing(seam.step_error_percent, verdict.findings, tolerance):
+            continue
         error = verdict.step_error_percent[axis] = round(seam.step_error_percent, 3)
         verdict.numbers[f"Seam along {name}"] = (
             f"{seam.excess_voxels:+.2f} ± {seam.doubt_voxels:.2f} voxels (limit {tolerance:g})"
@@ -235,6 +239,13 @@ def _judge_spacing(
         verdict.problems.append(f"wrong spacing: {' and '.join(wrong)}; use {advice}")
     if step_mm is not None:
         verdict.numbers["Step used"] = step_advice(step_mm)
+
+
+def _is_aliasing(error_percent: float, findings: Findings, tolerance: float) -> bool:
+    """A small reading from H alone, where two direct measurements say that the step is right."""
+    closure, proof = findings.closure, findings.proof
+    is_vouched_for = closure and closure.worst_voxels < tolerance / 2 and proof and not proof.problem
+    return bool(is_vouched_for) and _ALIASING_PERCENT[0] < abs(error_percent) < _ALIASING_PERCENT[1]
 
 
 def _judge_signal(verdict: DepthVerdict, signal: Signal) -> None:

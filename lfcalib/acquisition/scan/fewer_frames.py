@@ -22,11 +22,8 @@ def record_coarsely(
     """`record(mask)` fills `windows`. Every choice follows from the data, so a resumed run makes the same ones."""
     cell = windows.shape[0], windows.shape[1]
     stride = first = next(k for k in STRIDES if k == 1 or k * _FEWEST_INTERVALS < min(cell))
-    if (
-        min(cell) >= _SMALLEST_PROBED_CELL
-        and (excess := _probed_percent(record, windows, stride) / accepted_percent) > 1
-    ):
-        stride = first = next_stride(stride, excess)
+    if min(cell) >= _SMALLEST_PROBED_CELL:
+        stride = first = _probed_stride(record, windows, accepted_percent)
     while stride > 1:
         trial = held_out(cell, stride)
         wanted = lattice(cell, stride) | seam_runs(cell, first)
@@ -38,6 +35,19 @@ def record_coarsely(
         stride = next_stride(stride, error_percent / accepted_percent)
     record(np.ones(cell, bool))
     return InterpolationFinding(1, 0.0, 0)
+
+
+def _probed_stride(record: Callable[[np.ndarray], None], windows: np.ndarray, accepted_percent: float) -> int:
+    coarsest, finer = STRIDES[:2]
+    if (excess := _probed_percent(record, windows, coarsest) / accepted_percent) <= 1:
+        return coarsest
+    # The error may fall faster than `next_stride` expects.
+    if (
+        next_stride(coarsest, excess) == finer
+        or (excess := _probed_percent(record, windows, finer) / accepted_percent) <= 1
+    ):
+        return finer
+    return next_stride(finer, excess)
 
 
 def _probed_percent(record: Callable[[np.ndarray], None], windows: np.ndarray, stride: int) -> float:
