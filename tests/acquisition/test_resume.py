@@ -131,7 +131,7 @@ def test_a_second_writer_is_refused_and_check_judges_what_is_there(tmp_path):
 def test_a_stored_recipe_imports_no_code_unasked(cli, tmp_path, monkeypatch):
     module = "from lfcalib_drivers.simulated.stage import SimulatedStage as Stage"
     (tmp_path / "our_lab.py").write_text(module)
-    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
     run = Run(tmp_path, stage={"driver": "our_lab:Stage"}).stopped_at(60)
     del sys.modules["our_lab"]
     assert cli("check", run.path).status == 1

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import tifffile
 from PyQt5.QtCore import QEvent, QMimeData, QPoint, Qt, QUrl
-from PyQt5.QtGui import QDropEvent, QMouseEvent
+from PyQt5.QtGui import QDropEvent, QFontDatabase, QMouseEvent
 from PyQt5.QtWidgets import QApplication
 
 import lfcalib
@@ -222,6 +222,8 @@ def test_inspect_reconstructs_and_shows_the_volume(user, tmp_path, small):
 
 
 def test_the_window_fits_a_laptop_and_remembers_its_layout(user):
+    if not QFontDatabase().families():
+        pytest.skip("with no fonts, every letter is a wide box")
     assert user.window.minimumSizeHint().width() < 1366 and user.window.minimumSizeHint().height() < 700
     divider = user.window.setup.layout().itemAt(0).widget()
     divider.moveSplitter(divider.sizes()[0] + 25, 1)
@@ -247,4 +249,4 @@ def test_gui_start_begins_the_run_at_once(tmp_path):
             with pytest.raises(subprocess.TimeoutExpired):
                 child.wait(0.2)
         child.terminate()
-    assert child.returncode == 130 and lfcalib.check(path).ok
+    assert child.returncode == (1 if sys.platform == "win32" else 130) and lfcalib.check(path).ok

@@ -21,6 +21,7 @@ class CameraView(QWidget):
         self._manual_rig = manual_rig
         self.panel = ImagePanel("Camera", empty_text="Connect a camera, or use the simulator.")
         self.saturation = narrow(label())
+        self.saturation.setFixedHeight(self.fontMetrics().height() + 8)
         self.log = check_box("Log scale", lambda: self.panel.set_log(self.log.isChecked()))
         self.grid = check_box("Lens grid", self.draw_grid)
         self.contrast = letters_wide(slider(self._draw, _CONTRAST_STEPS), 16)

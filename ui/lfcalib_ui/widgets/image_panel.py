@@ -66,6 +66,7 @@ class ImagePanel(QWidget):
     def __init__(self, title: str, has_bar: bool = True, empty_text: str = "") -> None:
         super().__init__()
         self.title, self.readout = narrow(label(title, "title")), label(role="overlay")
+        self.title.setFixedHeight(self.fontMetrics().height() + 2)
         self.values: np.ndarray | None = None
         self._corner, self._highest, self._lowest = (0, 0), None, 0.0
         self.focus: Region | None = None
