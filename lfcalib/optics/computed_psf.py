@@ -110,11 +110,7 @@ class ComputedPsf:
         samples = Samples((side, side), (self._pixel_um[0], self._pixel_um[1]), per_pixel)
         propagation = Propagation(self._cone, self._array.gap_um, samples, self._defocus_um(z))
         field, length = propagation.field_at_array((side // 2, side // 2)), side * per_pixel
-        rows_um, columns_um = (
-            samples.axis_um(axis, side + n) - (side // 2 + n // 2) * self._pixel_um[axis]
-            for axis, n in enumerate(self._cell)
-        )
-        screen = self._array.screen(rows_um, columns_um, self._cone.wavelength_um)
+        screen = self._screen(samples)
         lit, inside = (slice(middle - half, middle + half + 1) for middle in (side // 2, self.shape[0] // 2))
 
         def render(k: int) -> None:
@@ -124,6 +120,15 @@ class ComputedPsf:
             progress(k / len(voxels))
 
         in_parallel(render, range(len(voxels)))
+
+    def _screen(self, samples: Samples) -> np.ndarray:
+        """A cell wider than the field, to slide in. It repeats from cell to cell, so one cell is computed."""
+        rows_um, columns_um = (
+            samples.axis_um(axis, n) - (samples.pixels[axis] // 2 + n // 2) * self._pixel_um[axis]
+            for axis, n in enumerate(self._cell)
+        )
+        one_cell = self._array.screen(rows_um, columns_um, self._cone.wavelength_um)
+        return np.pad(one_cell, [(0, side * samples.per_pixel) for side in samples.pixels], "wrap")
 
     def _defocus_um(self, z: int) -> float:
         """In Prevedel's code, a positive z is further from the objective."""

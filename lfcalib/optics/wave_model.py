@@ -36,14 +36,19 @@ class Cone:
 
     def spectrum(self, samples: "Samples", defocus_um: float) -> np.ndarray:
         """Of unit power. A positive defocus puts the source nearer the lens, and its image behind the array."""
-        rows, columns = samples.frequencies
-        radius, cutoff = np.hypot(rows, columns), self.aperture / self.wavelength_um
+        cutoff = self.aperture / self.wavelength_um
+        # The pupil fills a small part of the grid.
+        rows, columns = (axis.ravel() for axis in samples.frequencies)
+        near = np.ix_(*(np.abs(axis) < cutoff + samples.frequency_step for axis in (rows, columns)))
+        radius = np.hypot(rows[near[0]], columns[near[1]])
         # A rim one sample wide, as a hard one would make the pupil's area jump with the grid's size.
         inside = np.clip(0.5 + (cutoff - radius) / samples.frequency_step, 0, 1)
         cosine = np.sqrt(1 - (np.minimum(radius, cutoff) * self.wavelength_um * self.sine_ratio) ** 2)
         phase = 2 * np.pi * self.source_index / self.wavelength_um * defocus_um * (1 - cosine)
-        spectrum = inside * (1 + cosine) / np.sqrt(cosine) * np.exp(1j * phase)
-        return (spectrum * math.sqrt(spectrum.size) / np.linalg.norm(spectrum)).astype(np.complex64)
+        pupil = inside * (1 + cosine) / np.sqrt(cosine) * np.exp(1j * phase)
+        spectrum = np.zeros((rows.size, columns.size), np.complex64)
+        spectrum[near] = pupil * math.sqrt(spectrum.size) / np.linalg.norm(pupil)
+        return spectrum
 
 
 @dataclass(frozen=True)
@@ -108,10 +113,13 @@ class Propagation:
 
     def __init__(self, cone: Cone, gap_um: float, samples: Samples, defocus_um: float) -> None:
         self.samples, self._spectrum = samples, cone.spectrum(samples, defocus_um)
-        rows, columns = samples.frequencies
-        cosine_squared = 1 - cone.wavelength_um**2 * (rows**2 + columns**2)
+        # The four quadrants are alike.
+        (rows, down), (columns, across) = (
+            np.unique(axis.ravel() ** 2, return_inverse=True) for axis in samples.frequencies
+        )
+        cosine_squared = 1 - cone.wavelength_um**2 * (rows[:, None] + columns)
         phase = 2 * np.pi * gap_um / cone.wavelength_um * (np.sqrt(np.maximum(cosine_squared, 0)) - 1)
-        self._across_gap = ((cosine_squared > 0) * np.exp(1j * phase)).astype(np.complex64)
+        self._across_gap = ((cosine_squared > 0) * np.exp(1j * phase)).astype(np.complex64)[down].take(across, axis=1)
 
     def field_at_array(self, source_px: tuple[float, float]) -> np.ndarray:
         """For a source whose chief ray meets that pixel of the patch."""
