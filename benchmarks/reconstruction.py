@@ -27,13 +27,18 @@ def off_percent(found: np.ndarray, wanted: np.ndarray) -> float:
     return 100 * float(np.sqrt(np.square(found - wanted).sum(dtype=float) / np.square(wanted).sum(dtype=float)))
 
 
-def microscope(folder: Path) -> None:
-    H, release = microscope_psf(), check_out(RELEASE, folder)
+def write_microscope_files(folder: Path, frame_counts: tuple[int, ...]) -> None:
+    H = microscope_psf()
     # Light in every pixel of the window, so that no dark rim can be trimmed.
     np.save(folder / "psf.npy", H + 1e-9)
     light = Projector(H).forward(3e5 * (random.random((900, 900, 9)) > 0.9999) + 3)
-    for count in (1, 16, 160):
+    for count in frame_counts:
         tifffile.imwrite(folder / f"{count}.tif", np.array([random.poisson(light).astype("u2") for _ in range(count)]))
+
+
+def microscope(folder: Path) -> None:
+    write_microscope_files(folder, (1, 16, 160))
+    release = check_out(RELEASE, folder)
 
     def run(count: int, output: str, *options: str, **old: Path) -> tuple[float, int]:
         arguments = folder / "psf.npy", folder / f"{count}.tif", "-o", folder / output, "--iterations", 4, "--overwrite"
