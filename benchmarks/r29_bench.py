@@ -47,18 +47,23 @@ class PacedStage(SimulatedStage):
 class ReadyCamera(SimulatedCamera):
     """A frame is rendered once per position and region. A first run makes them all; later runs only fetch them."""
 
+    _place, _repeats = b"", 0
+
     def grab(self, cancel: Event) -> np.ndarray:
         if not pace.is_scanning:
             return super().grab(cancel)
         with pace.taking(pace.frame_s):
-            frames, key = _frames(self._region), self._stage.true_position_mm().round(4).tobytes()
+            place = self._stage.true_position_mm().round(4).tobytes()
+            # The same frame twice running would be refused as stale.
+            self._place, self._repeats = place, self._repeats + 1 if place == self._place else 0
+            frames, key = _frames(self._region), (place, self._repeats)
             if key not in frames:
                 frames[key] = super().grab(cancel)
             return frames[key]
 
 
 @cache
-def _frames(region: Region) -> dict[bytes, np.ndarray]:
+def _frames(region: Region) -> dict[tuple[bytes, int], np.ndarray]:
     return {}
 
 
