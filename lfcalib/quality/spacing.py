@@ -5,6 +5,7 @@ into the first line of the next cell. A gap or an overlap there is the step erro
 fit at places inside the cell, where there is no gap, shows how far it can be trusted on these patterns.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,7 @@ _MOST_DOUBT_PERCENT = 0.45
 _LARGEST_NOISE_SHARE = 0.4
 _MOST_RUNS = 60
 _CONTROL_PLACES = 3
+_BLOCK_ROWS = 16
 _LARGEST_GAP_VOXELS = 6.0
 # If the change per voxel varies more than this (squared) along a run, the pattern jumps, as near the focal plane.
 _MOST_UNEVEN = 4.0
@@ -88,12 +90,12 @@ def _runs(measured: np.ndarray, place: int, side: int) -> np.ndarray:
 
 def _gap_at(windows: np.ndarray, measured: np.ndarray, place: int, side: int, blur_px: float) -> Gap | None:
     count, (rows, columns) = 2 * side, windows.shape[2:]
-    down, across = _blurring(rows - count + 1, blur_px), _blurring(columns, blur_px).T
+    down, across = _blurring(rows - count + 1, blur_px), _blurring(columns, blur_px)
     products = np.zeros((count, count))
     for y in _runs(measured, place, side):
         # Each window lies one pixel further on than the last; these are the sensor rows that all of them cover.
         frames = np.array([windows[place - side + k, y, count - 1 - k : rows - k] for k in range(count)], np.float32)
-        frames = (down @ frames @ across).reshape(count, -1).astype(float)
+        frames = across(down(frames).swapaxes(1, 2)).reshape(count, -1).astype(float)
         mean = frames.mean(axis=0)
         flux = frames @ np.clip(mean, 0, 0.05 * mean.max())
         if flux.min() > 0:
@@ -108,9 +110,23 @@ def _gap_at(windows: np.ndarray, measured: np.ndarray, place: int, side: int, bl
     return gap if abs(gap.overlap_steps) < _LARGEST_GAP_VOXELS - 0.4 else None
 
 
-def _blurring(length: int, blur_px: float) -> np.ndarray:
-    """A matrix that blurs and thins one axis. Blur takes out more noise than signal."""
+def _blurring(length: int, blur_px: float) -> Callable[[np.ndarray], np.ndarray]:
+    """Blurs and thins the rows of a stack of frames. Blur takes out more noise than signal."""
     centres = np.arange(0, length, max(1, int(blur_px)))
     distance = (centres[:, None] - np.arange(length)) / blur_px
     weights = np.exp(-0.5 * distance**2) * (np.abs(distance) < 5)
-    return (weights / weights.sum(axis=0).max()).astype(np.float32)
+    matrix = (weights / weights.sum(axis=0).max()).astype(np.float32)
+    # The matrix is a narrow band, so a few of its rows at a time need only a few of the frames'.
+    blocks = []
+    for top in range(0, len(matrix), _BLOCK_ROWS):
+        rows = slice(top, top + _BLOCK_ROWS)
+        used = np.flatnonzero(matrix[rows].any(axis=0))
+        blocks.append((rows, slice(used[0], used[-1] + 1)))
+
+    def blurred(frames: np.ndarray) -> np.ndarray:
+        result = np.empty((len(frames), len(matrix), frames.shape[2]), np.float32)
+        for rows, used in blocks:
+            np.matmul(matrix[rows, used], frames[:, used], out=result[:, rows])
+        return result
+
+    return blurred
