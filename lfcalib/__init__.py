@@ -10,14 +10,14 @@ from lfcalib.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from lfcalib.acquisition.engine import calibrate, resume
-    from lfcalib.acquisition.events import DepthFinished, Notice, Progress, VoxelRecorded
-    from lfcalib.acquisition.rig.pause_and_stop import Control
+    from lfcalib.acquisition.events import DepthFinished, VoxelRecorded
     from lfcalib.arrays.backprojection import backprojection_array
-    from lfcalib.arrays.deconvolution import richardson_lucy
-    from lfcalib.arrays.projection import Projector
+    from lfcalib.commands.arrays import Projector, richardson_lucy
     from lfcalib.commands.fits import fit
+    from lfcalib.commands.previews import Preview, preview
     from lfcalib.commands.psfs import check, compare, convert, find_grid, simulate
-    from lfcalib.commands.rigs import check_up
+    from lfcalib.commands.resolutions import Resolution, resolution
+    from lfcalib.commands.rigs import check_up, verify
     from lfcalib.commands.volumes import Volume, reconstruct
     from lfcalib.devices.protocols import Camera, CameraInfo, Stage, StageInfo
     from lfcalib.errors import (
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from lfcalib.files.psf import Psf
     from lfcalib.geometry.lens_grid import LensGrid
     from lfcalib.geometry.region import Region
+    from lfcalib.progress import Control, Notice, Progress
     from lfcalib.quality.verdict import Verdict
 
 __all__ = [
@@ -50,11 +51,13 @@ __all__ = [
     "LfcalibError",
     "Notice",
     "PassingFault",
+    "Preview",
     "Progress",
     "Projector",
     "Psf",
     "QualityError",
     "Region",
+    "Resolution",
     "Stage",
     "StageInfo",
     "Verdict",
@@ -69,26 +72,30 @@ __all__ = [
     "find_grid",
     "fit",
     "load",
+    "preview",
     "reconstruct",
+    "resolution",
     "resume",
     "richardson_lucy",
     "simulate",
+    "verify",
 ]
 
 # Imported on first use, so that `lfcalib --help` does not wait for numba and scipy.
 _HOMES = {
-    "acquisition.rig.pause_and_stop": ["Control"],
+    "progress": ["Control", "Notice", "Progress"],
     "acquisition.engine": ["calibrate", "resume"],
-    "acquisition.events": ["DepthFinished", "Notice", "Progress", "VoxelRecorded"],
+    "acquisition.events": ["DepthFinished", "VoxelRecorded"],
     "commands.fits": ["fit"],
     "commands.psfs": ["check", "compare", "convert", "find_grid", "simulate"],
-    "commands.rigs": ["check_up"],
+    "commands.previews": ["Preview", "preview"],
+    "commands.resolutions": ["Resolution", "resolution"],
+    "commands.rigs": ["check_up", "verify"],
     "commands.volumes": ["Volume", "reconstruct"],
     "files.psf": ["Psf"],
     "geometry.lens_grid": ["LensGrid"],
     "arrays.backprojection": ["backprojection_array"],
-    "arrays.deconvolution": ["richardson_lucy"],
-    "arrays.projection": ["Projector"],
+    "commands.arrays": ["Projector", "richardson_lucy"],
     "devices.protocols": ["Camera", "CameraInfo", "Stage", "StageInfo"],
     "geometry.region": ["Region"],
     "errors": [

@@ -107,27 +107,37 @@ class Instrument:
         )
         return camera.read_out(light, sensor, 0.01, salt)
 
-    def stack(self, count):
-        """The focus is unknown, z runs either way, and the bead wanders and fades."""
+    def stack(self, count, span=(-1, 1), electrons=1e6, neighbours=()):
+        """The focus is unknown, z runs either way, and the bead wanders and fades.
+
+        `span` counts in `reach_mm`. Each neighbour is (rows, columns and z in mm from the bead, relative brightness).
+        """
         random = self.random
-        z_mm = random.choice([-1, 1]) * np.linspace(-self.reach_mm, self.reach_mm, count) + random.uniform(-1e-3, 1e-3)
+        z_mm = random.choice([-1, 1]) * self.reach_mm * np.linspace(*span, count) + random.uniform(-1e-3, 1e-3)
         places = self.camera.centre_px + random.uniform(-15, 15, 2) + random.normal(0, 0.5, (count, 2)).cumsum(axis=0)
-        return np.array([self.frame([(*places[k], z_mm[k], 1e6 * 0.98**k)], k) for k in range(count)])
+        beads = np.array([(0, 0, 0, 1), *neighbours])
+        scenes = [np.add(beads, (*places[k], z_mm[k], 0)) * (1, 1, 1, electrons * 0.98**k) for k in range(count)]
+        return np.array([self.frame(scene, k) for k, scene in enumerate(scenes)])
 
     def white(self):
         sensor = self.camera.whole_sensor
         return self.camera.read_out(1e4 * self.camera.white_image(sensor), sensor, 0.01)
 
     def error(self, optics):
-        """Of H at its worst depth, between the frames' depths and a tenth beyond them, with one gain."""
+        """Of H at its worst depth, between the frames' depths and a tenth beyond them."""
+        return max(self.errors(optics, self.reach_mm * np.array([-1.1, -0.57, -0.19, 0.03, 0.44, 1.1]), 4))
+
+    def errors(self, optics, depths_mm, count=12):
+        """Of H at each depth, with one gain, over `count` sources."""
         flawless = {"lenslet_scatter_px": 0, "focal_scatter_percent": 0, "brightness_scatter_percent": 0}
         camera, errors = dataclasses.replace(self.camera, **flawless), []
-        region = Region(*(camera.centre_px.astype(int) - 110).tolist(), 221, 221)
+        half = round(110 * camera.pitch_px / 19.2)
+        region = Region(*(camera.centre_px.astype(int) - half).tolist(), 2 * half + 1, 2 * half + 1)
         empty = np.zeros(region[2:])
         patch = Patch(empty, empty == 0, camera.basis_px, camera.centre_px + camera.lenslet_offset_px - region[:2])
-        sources = 110 + np.random.default_rng(0).uniform(-10, 10, (4, 2))
-        for z_mm in self.reach_mm * np.array([-1.1, -0.57, -0.19, 0.03, 0.44, 1.1]):
+        sources = half + np.random.default_rng(0).uniform(-0.52, 0.52, (count, 2)) * camera.pitch_px
+        for z_mm in depths_mm:
             truth = np.array([camera.point_image(camera.position_for(s + region[:2], z_mm), region) for s in sources])
-            model = np.array([patch.render(optics, z_mm, source, np.zeros(2), 3) for source in sources])
+            model = np.array([patch.render(optics, z_mm, source, 3) for source in sources])
             errors.append(relative_error(model * np.vdot(model, truth) / np.vdot(model, model), truth))
-        return max(errors)
+        return errors

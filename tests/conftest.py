@@ -34,6 +34,7 @@ settings.load_profile("seeded")
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="fail if a test skips, unless it is for another system")
     parser.addoption("--sweeps", action="store_true", help="run every case of the tests that are marked `sweep`")
+    parser.addoption("--only-sweeps", action="store_true", help="run only the cases that a plain run leaves out")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -41,7 +42,8 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         sweep, test = item.get_closest_marker("sweep"), (item.path, item.originalname)
         seen[test] += 1
-        is_due = sweep is None or config.getoption("--sweeps") or seen[test] <= sweep.kwargs["always"]
+        is_plain = sweep is None or seen[test] <= sweep.kwargs["always"]
+        is_due = not is_plain if config.getoption("--only-sweeps") else is_plain or config.getoption("--sweeps")
         (kept if is_due else left_out).append(item)
     config.hook.pytest_deselected(items=left_out)
     # Those that share the two costly runs stay together, so that one worker alone makes them.

@@ -2,15 +2,35 @@
 
 import json
 import struct
+import warnings
+from pathlib import Path
 
 import numpy as np
 import tifffile
+
+from lfcalib import InputError
+from lfcalib.files.images.series import Series
 
 SHAPE = (33, 34)
 
 
 def frame(number):
     return np.full(SHAPE, number, np.uint16)
+
+
+def read(path, **choice):
+    """Each frame's number, None for one that is named as missing, and the warnings."""
+
+    def number(series, index):
+        try:
+            return int(series.frame(index)[0, 0])
+        except InputError:
+            return None
+
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("always")
+        with Series(Path(path), **choice) as series:
+            return [number(series, index) for index in range(len(series))], [str(w.message) for w in heard]
 
 
 def write_micro_manager(path, planes, times, channels=("GFP",), positions=1):

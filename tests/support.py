@@ -25,6 +25,20 @@ SMALL = {
     "drift": {"every_voxels": 40},
 }
 SMALL_VOXELS = 2 * 11 * 11
+# A photographic lens in geometric optics, which is quick.
+UNEVEN_LENS = {
+    "stage": {"scale_error_percent": 0.5, "askew_deg": 0.6, "backlash_um": 2.0},
+    "camera": {
+        "sensor_px": [420, 450],
+        "lens_axis_px": [15.0, -20.0],
+        "field_curvature": 0.6,
+        "field_tilt": [0.1, -0.15],
+        "distortion_percent": 2.5,
+        "moustache_percent": -0.5,
+        "falloff_percent": 30,
+    },
+    "depths": {"z_mm": [5.0, 6.0, 7.0, 8.0, 9.0]},
+}
 OPTICS = {
     "wavelength_nm": 520,
     "objective": {"magnification": 40, "numerical_aperture": 0.8, "refractive_index": 1.0},
@@ -53,7 +67,7 @@ def write_recipe(folder, **changes):
 
 def write_optics(folder, **changes):
     tables = OPTICS | {
-        name: OPTICS[name] | value if isinstance(value, dict) else value for name, value in changes.items()
+        name: OPTICS.get(name, {}) | value if isinstance(value, dict) else value for name, value in changes.items()
     }
     (folder / "optics.toml").write_text(tomli_w.dumps(tables))
     return folder / "optics.toml"

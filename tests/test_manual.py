@@ -1,3 +1,4 @@
+import math
 import re
 import runpy
 from pathlib import Path
@@ -40,10 +41,21 @@ def follow(tmp_path, monkeypatch):
     return lambda name: runpy.run_path(str(ROOT / "docs/tutorials.py"))["follow"](ROOT / f"docs/tutorial-{name}.md")
 
 
+@pytest.mark.sweep(always=0)
+def test_the_tutorial_on_the_field_works_to_the_letter_and_finds_the_first_bead(follow):
+    said = follow("field")
+    true, *_, found = (list(map(float, place)) for place in re.findall(r"stage \((\S+), (\S+), (\S+)\) mm", said))
+    assert found[:2] == pytest.approx(true[:2], abs=0.011) and found[2] == pytest.approx(true[2], abs=0.3)
+    assert float(re.search(r"gives (\S+) W", said)[1]) == pytest.approx(2e-9, rel=0.08)
+    assert "mapped over the whole sensor" in said and "Passed: H's error is now" in said
+
+
+@pytest.mark.sweep(always=0)
 def test_the_tutorial_on_measuring_works_to_the_letter(follow):
     assert "Passed: H's error is at most" in follow("measure")
 
 
+@pytest.mark.sweep(always=0)
 def test_the_tutorial_on_fitting_works_to_the_letter_and_finds_the_true_optics(follow):
     said, fitted = follow("fit"), load_optics("fitted.toml")
     true = load_recipe("demo-fit").recipe.camera.model_dump()
@@ -53,6 +65,18 @@ def test_the_tutorial_on_fitting_works_to_the_letter_and_finds_the_true_optics(f
     assert Path("fit.html").read_text(encoding="utf-8").count("<img") >= 2
 
 
+@pytest.mark.sweep(always=0)
+def test_the_tutorial_with_no_beads_works_to_the_letter_and_finds_the_wavefront(follow):
+    said, fitted = follow("no-beads"), load_optics("fitted.toml")
+    true = load_recipe("demo-aberrated").recipe.camera.model_dump()
+    assert "is kept" in said and "Warning" not in said
+    assert load_optics("pupil.toml").objective.numerical_aperture == pytest.approx(0.46, abs=0.01)
+    errors = [waves - true["zernike_waves"].get(name, 0) for name, waves in fitted.aberrations.items()]
+    assert math.hypot(*errors) < 0.05
+
+
+@pytest.mark.sweep(always=0)
 def test_the_tutorial_on_volumes_works_to_the_letter(follow):
     said = follow("volume")
-    assert "is unexplained" in said and "Warning" not in said
+    with_auto, without = said.split("along z.", 1)
+    assert "pupil is fitted" in with_auto and "Warning" not in with_auto and "has a lattice" in without

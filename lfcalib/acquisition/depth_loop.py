@@ -7,7 +7,8 @@ import numpy as np
 
 from lfcalib.acquisition.alignment.depth_alignment import DepthAlignment
 from lfcalib.acquisition.alignment.window_reader import WindowReader
-from lfcalib.acquisition.events import Activity, DepthFinished
+from lfcalib.acquisition.events import DepthFinished
+from lfcalib.acquisition.field.survey import FieldSurvey
 from lfcalib.acquisition.rig.device_calls import GRACE_S, POLL_S
 from lfcalib.acquisition.rig.move_and_expose import Rig
 from lfcalib.acquisition.rig.worker_thread import Worker
@@ -17,7 +18,10 @@ from lfcalib.acquisition.scan.prove_depth import FreshFrames
 from lfcalib.acquisition.scan.scan_depth import DepthScanner
 from lfcalib.errors import Interrupted
 from lfcalib.files.calibration_writer import CalibrationFile
+from lfcalib.files.loading import load
 from lfcalib.plan.preflight import require_path_within
+from lfcalib.progress import Activity, Reporter
+from lfcalib.quality.coverage import coverage_of
 from lfcalib.quality.verdict import DepthVerdict, Verdict
 
 
@@ -52,10 +56,12 @@ class DepthLoop:
         finally:
             self._is_ending = True
             finisher.end(GRACE_S)
-        return Verdict([stored_verdict(file, z) for z in range(file.depths)])
+        if file.is_survey_due:
+            FieldSurvey(self._reader, file).run()
+        return run_verdict(file)
 
     def _finish(self, store: DepthStore, fresh: FreshFrames | None) -> None:
-        verdict = finish_depth(store, fresh, self._recipe, self._reader.announce, self._checkpoint)
+        verdict = finish_depth(store, fresh, self._recipe, Reporter(self._reader.announce, checkpoint=self._checkpoint))
         self._reader.announce(DepthFinished(verdict))
 
     def _checkpoint(self) -> None:
@@ -78,6 +84,10 @@ def require_reachable(file: CalibrationFile, depths: list[int], rig: Rig) -> Non
     for z in depths:
         geometry = DepthAlignment.read(file.slot(z)).geometry
         require_path_within(geometry, file.cell, rig.travel, rig.recipe.motion.backlash_mm)
+
+
+def run_verdict(file: CalibrationFile) -> Verdict:
+    return Verdict([stored_verdict(file, z) for z in range(file.depths)], coverage_of(load(file.path)))
 
 
 def stored_verdict(file: CalibrationFile, z: int) -> DepthVerdict:

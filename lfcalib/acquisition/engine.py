@@ -5,20 +5,21 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from lfcalib.acquisition.alignment.white_and_dark import Ask
-from lfcalib.acquisition.events import Listener
 from lfcalib.acquisition.keep_awake import kept_awake
 from lfcalib.acquisition.resuming import Changes, resume_in
-from lfcalib.acquisition.rig.pause_and_stop import Control
 from lfcalib.acquisition.session import Session
 from lfcalib.devices.protocols import Camera, Stage
 from lfcalib.devices.travel import checked_limits
 from lfcalib.errors import InputError, QualityError
-from lfcalib.files.access import require_writable
+from lfcalib.files.access import require_apart, require_writable
 from lfcalib.files.calibration_layout import Header, create_calibration
 from lfcalib.files.calibration_writer import sole_writer
+from lfcalib.files.images.parts import files_of
 from lfcalib.files.loading import load
+from lfcalib.progress import Control, Listener
 from lfcalib.quality.verdict import Verdict
-from lfcalib.recipe.reading import LoadedRecipe, load_recipe
+from lfcalib.recipe.named_files import named_files
+from lfcalib.recipe.reading import LoadedRecipe, find_recipe, load_recipe
 from lfcalib.recipe.writing import to_toml
 
 PathLike = str | os.PathLike[str]
@@ -65,6 +66,7 @@ def calibrate(
     >>> verdict.ok, verdict.depths[0].error_percent < 10
     (True, True)
     """
+    require_apart([Path(output)], [find_recipe(Path(recipe))])
     return calibrate_in(
         Session(control, listener, ask), load_recipe(Path(recipe)), Path(output), overwrite, stage, camera
     )
@@ -137,6 +139,7 @@ def calibrate_in(
             f"A calibration is HDF5, so {output.name} should end in .h5. `lfcalib convert` makes other formats."
         )
     require_writable(output, overwrite=True)
+    require_recipe_files_kept(loaded, output)
     with sole_writer(output):
         _require_free(output, overwrite)
         with session.devices(loaded, stage, camera) as rig, kept_awake(session, loaded.recipe):
@@ -164,6 +167,10 @@ def calibrate_in(
                 if is_new and not load(output).state.any():
                     output.unlink()
                 raise
+
+
+def require_recipe_files_kept(loaded: LoadedRecipe, *outputs: Path | None) -> None:
+    require_apart(outputs, files_of(named_files(loaded), outputs))
 
 
 def _require_free(output: Path, overwrite: bool) -> None:

@@ -3,13 +3,12 @@
 Listeners run on the engine's threads and should only take note. A view reads the newest state on its own timer.
 """
 
-import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from lfcalib.arrays.backprojection import slice_sources
+from lfcalib.files.field_survey import Station
 from lfcalib.files.findings import Check
 from lfcalib.files.psf import MISSING
 from lfcalib.geometry.lens_grid import LensGrid
@@ -34,41 +33,6 @@ class LiveDepth:
         nx, ny, ns, nt = self.windows.shape
         s, t, xs, ys = slice_sources((ns, nt, nx, ny), x, y)
         return np.where(self.state[xs, ys] != MISSING, self.windows[xs, ys, s, t], np.nan)
-
-
-@dataclass(frozen=True)
-class Activity:
-    text: str
-
-
-@dataclass(frozen=True)
-class Progress:
-    """An event of a slow function: `done` of `total` steps of the work that `text` names are behind it.
-
-    Examples
-    --------
-    >>> events = []
-    >>> _ = lfcalib.simulate("microscope-small", "psf.h5", listener=events.append)
-    >>> events[-1].done == events[-1].total
-    True
-    """
-
-    text: str
-    done: int
-    total: int
-
-
-@dataclass(frozen=True)
-class Notice:
-    """An event with a remark in `text`: a warning, or a fault that was overcome. A run logs it in its file too.
-
-    Examples
-    --------
-    >>> lfcalib.Notice("The camera is back.").text
-    'The camera is back.'
-    """
-
-    text: str
 
 
 @dataclass(frozen=True)
@@ -115,6 +79,15 @@ class StepsChecked:
 
 
 @dataclass(frozen=True)
+class StationMeasured:
+    """A place of the field's survey. A resumed run announces those of its earlier sittings first."""
+
+    station: Station
+    done: int
+    total: int
+
+
+@dataclass(frozen=True)
 class DepthStarted:
     live: LiveDepth
     done: int
@@ -152,19 +125,3 @@ class DepthFinished:
     """
 
     verdict: DepthVerdict
-
-
-Listener = Callable[[object], object]
-
-
-def guarded(listener: Listener | None) -> Listener:
-    """A listener's fault must not cost a night's scan."""
-
-    def announce(event: object) -> None:
-        try:
-            if listener is not None:
-                listener(event)
-        except Exception as error:
-            warnings.warn(f"A listener failed, and the run goes on: {error!r}", stacklevel=1)
-
-    return announce

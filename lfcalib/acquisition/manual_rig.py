@@ -1,29 +1,35 @@
 """A rig that stays open between runs, for aligning it by hand. Its methods are for one thread at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from lfcalib.acquisition import by_hand
 from lfcalib.acquisition.alignment.align_depths import MeasuredDepth, check_and_measure
 from lfcalib.acquisition.alignment.check_up.frame_lag import assume_lag
+from lfcalib.acquisition.alignment.pattern_detection import FoundPattern, find_pattern
 from lfcalib.acquisition.alignment.white_and_dark import arrange, take_dark, take_white
 from lfcalib.acquisition.alignment.window_reader import SATURATED_SHARE
 from lfcalib.acquisition.engine import calibrate_in
 from lfcalib.acquisition.resuming import Changes, resume_in, stored_recipe
 from lfcalib.acquisition.rig.move_and_expose import Rig, Shot
 from lfcalib.acquisition.session import Session
+from lfcalib.acquisition.verifying import verify_in
 from lfcalib.devices.registry import build_devices
 from lfcalib.devices.travel import tightest
 from lfcalib.geometry.dark import DarkFrame
 from lfcalib.geometry.lens_grid import LensGrid
+from lfcalib.progress import Reporter
 from lfcalib.quality.verdict import Verdict
+from lfcalib.quality.verification import Verification
 from lfcalib.recipe.reading import LoadedRecipe
 from lfcalib.recipe.schema import Recipe
 
+Result = TypeVar("Result")
 _PATIENCE_S = 5.0
 _EXPOSURE_TRIES, _CLOSE_ENOUGH_SHARE, _SPOT_SHARE = 10, 0.1, 0.25
 
@@ -37,6 +43,7 @@ class Look:
     saturation_counts: float
     saturated_px: int  # hot pixels aside, once a dark frame has shown them
     range_counts: tuple[float, float]  # of the darkest and the brightest pixel
+    pattern: FoundPattern | None = None
 
 
 class ManualRig:
@@ -70,7 +77,34 @@ class ManualRig:
         with self._lent(session, LoadedRecipe(self.rig.recipe, Path())) as rig:
             shot = None if exposure_s is None else rig.shoot(None, exposure_s, rig.whole_sensor)
             rig.position_mm()
-        return None if shot is None else self._judged(shot, rig.camera_info.saturation_counts)
+        return None if shot is None else self._with_pattern(self._judged(shot, rig.camera_info.saturation_counts))
+
+    def centre_source(self, session: Session, loaded: LoadedRecipe, exposure_s: float) -> None:
+        with self._lent(session, loaded) as rig:
+            assume_lag(rig)
+            by_hand.centre_source(rig, exposure_s, self._pitch_px)
+
+    def record(
+        self,
+        session: Session,
+        loaded: LoadedRecipe,
+        path: Path,
+        exposure_s: float,
+        count: int,
+        step_mm: float | None,
+        interval_s: float,
+    ) -> None:
+        with self._lent(session, loaded) as rig:
+            assume_lag(rig)
+            reporter = Reporter(session.announce, checkpoint=rig.calls.checkpoint)
+            by_hand.record(rig, path, exposure_s, count, step_mm, interval_s, reporter)
+
+    @property
+    def _pitch_px(self) -> float:
+        return self.grid.pitch_px if self.grid else by_hand.USUAL_PITCH_PX
+
+    def _with_pattern(self, look: Look) -> Look:
+        return replace(look, pattern=find_pattern(look.frame, (0, 0), self._pitch_px))
 
     def find_exposure(self, session: Session, loaded: LoadedRecipe, exposure_s: float) -> float:
         """The one that fills the camera's range as the recipe's `exposure.fill` asks."""
@@ -139,19 +173,27 @@ class ManualRig:
             return calibrate_in(session, loaded, output, overwrite)
 
     def resume(self, session: Session, path: Path, changes: Changes) -> Verdict:
-        """With the devices that are connected if they are the file's, on whichever port; else the run opens its own."""
-        stored = stored_recipe(path).recipe
+        return self._on_its_devices(resume_in, session, path, changes)
+
+    def verify(self, session: Session, path: Path, changes: Changes) -> Verification:
+        return self._on_its_devices(verify_in, session, path, changes)
+
+    def _on_its_devices(
+        self, work: Callable[[Session, Path, Changes], Result], session: Session, path: Path, changes: Changes
+    ) -> Result:
+        """Use the devices that are connected if they are the file's, on whichever port; else `work` opens its own."""
+        stored = stored_recipe(path, may_be_copy=True).recipe
         if self.rig is not None and self.rig.recipe.stage.driver == stored.stage.driver:
             changes = replace(changes, limits_mm=tightest(changes.limits_mm, self.rig.travel))
         if self.rig is not None and _devices(self.rig.recipe, "port") == _devices(stored, "port"):
             connected = self.rig.recipe
             with self._lent(session, LoadedRecipe(connected, Path())) as rig:
                 try:
-                    return resume_in(session, path, changes)
+                    return work(session, path, changes)
                 finally:
                     rig.recipe = connected
         self.disconnect()
-        return resume_in(session, path, changes)
+        return work(session, path, changes)
 
     @contextmanager
     def _lent(self, session: Session, loaded: LoadedRecipe) -> Iterator[Rig]:

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from lfcalib.acquisition.alignment.check_up.frame_lag import assume_lag
-from lfcalib.acquisition.depth_loop import require_reachable, stored_verdict
+from lfcalib.acquisition.depth_loop import require_reachable, run_verdict
 from lfcalib.acquisition.events import DepthFinished
 from lfcalib.acquisition.keep_awake import kept_awake
 from lfcalib.acquisition.rig.move_and_expose import Rig
@@ -20,11 +20,12 @@ from lfcalib.devices.registry import KINDS, code_named_by
 from lfcalib.devices.travel import tightest
 from lfcalib.errors import InputError
 from lfcalib.files.calibration_layout import NO_DEPTH, Header
-from lfcalib.files.calibration_reader import Imaging, read_imaging, recipe_text
+from lfcalib.files.calibration_reader import read_imaging, recipe_text
 from lfcalib.files.calibration_writer import CalibrationFile, sole_writer
 from lfcalib.files.lazy import open_hdf5
 from lfcalib.files.loading import load
 from lfcalib.files.psf import MEASURED
+from lfcalib.frames.imaging import Imaging
 from lfcalib.plan.preflight import preflight
 from lfcalib.quality.verdict import Verdict
 from lfcalib.recipe.reading import LoadedRecipe, parse_toml, validate
@@ -51,11 +52,11 @@ class Changes:
     limits_mm: Limits | None = None  # today's; they narrow the stored ones
 
 
-def stored_recipe(path: Path, ports: tuple[str, ...] = ()) -> LoadedRecipe:
+def stored_recipe(path: Path, ports: tuple[str, ...] = (), may_be_copy: bool = False) -> LoadedRecipe:
     load(path)
     if h5py.is_hdf5(path):
         with open_hdf5(path) as file:
-            if "spare" in file and "recipe" in file:
+            if (may_be_copy or "spare" in file) and "recipe" in file:
                 source = f"The recipe in {path}"
                 tables = parse_toml(recipe_text(file), source)
                 _rename_ports(tables.get("stage", {}), ports)
@@ -66,7 +67,7 @@ def stored_recipe(path: Path, ports: tuple[str, ...] = ()) -> LoadedRecipe:
 def resume_in(
     session: Session, path: Path, changes: Changes, stage: Stage | None = None, camera: Camera | None = None
 ) -> Verdict:
-    loaded, imaging = _narrowed(stored_recipe(path, changes.ports), changes.limits_mm), read_imaging(path)
+    loaded, imaging = narrowed(stored_recipe(path, changes.ports), changes.limits_mm), read_imaging(path)
     assert imaging is not None
     with sole_writer(path):
         with session.writing_to(path) as file:
@@ -74,22 +75,17 @@ def resume_in(
             held, is_complete = file.read("spare/holds", 0)
             if is_complete:
                 file.adopt_spare(int(held))
-            if not _depths_to_do(file, changes):
-                verdict = Verdict([stored_verdict(file, z) for z in range(file.depths)])
+            if not _depths_to_do(file, changes) and not file.is_survey_due:
+                verdict = run_verdict(file)
                 for depth in verdict.depths:
                     session.announce(DepthFinished(depth))
                 return verdict
             attributes = file.attributes
-        built = [
-            kind for kind, given in zip(KINDS, (stage, camera), strict=True) if given is None and session.rig is None
-        ]
-        if not changes.trust_drivers and (
-            code := [item for kind in built for item in code_named_by(loaded.recipe, kind)]
-        ):
-            raise UntrustedDrivers(path, code)
+        if not changes.trust_drivers:
+            require_no_code(session, path, loaded, stage, camera)
 
         with session.devices(loaded, stage, camera) as rig, kept_awake(session, loaded.recipe):
-            _require_same_devices(rig, attributes, imaging)
+            require_same_devices(rig, attributes, imaging)
             assume_lag(rig)
             rig.learn_whether_frames_repeat()
             if not attributes["is_set_up"]:
@@ -105,6 +101,15 @@ def resume_in(
                 require_reachable(file, _depths_to_do(file, changes), rig)
                 _request(file, changes)
                 return session.scan(session.reader(rig, imaging), file, is_resumed=True)
+
+
+def require_no_code(
+    session: Session, path: Path, loaded: LoadedRecipe, stage: Stage | None, camera: Camera | None
+) -> None:
+    """Refuse a stored recipe that would load or run code to build its devices."""
+    built = [kind for kind, given in zip(KINDS, (stage, camera), strict=True) if given is None and session.rig is None]
+    if code := [item for kind in built for item in code_named_by(loaded.recipe, kind)]:
+        raise UntrustedDrivers(path, code)
 
 
 def _rename_ports(stage: dict[str, Any], ports: tuple[str, ...]) -> None:
@@ -139,7 +144,7 @@ def _depths_to_do(file: CalibrationFile, changes: Changes) -> list[int]:
     return np.flatnonzero(is_due).tolist()
 
 
-def _narrowed(loaded: LoadedRecipe, limits_mm: Limits | None) -> LoadedRecipe:
+def narrowed(loaded: LoadedRecipe, limits_mm: Limits | None) -> LoadedRecipe:
     if limits_mm is None:
         return loaded
     motion = loaded.recipe.motion
@@ -161,7 +166,7 @@ def _request(file: CalibrationFile, changes: Changes) -> None:
             file.flag("depths/finished", z, values=0)
 
 
-def _require_same_devices(rig: Rig, attributes: dict[str, Any], imaging: Imaging) -> None:
+def require_same_devices(rig: Rig, attributes: dict[str, Any], imaging: Imaging) -> None:
     details = attributes["camera_details"]
     if attributes["camera"] == rig.camera_info.identity:
         rig.restore_camera(details)

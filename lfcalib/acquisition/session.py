@@ -19,20 +19,20 @@ from lfcalib.acquisition.alignment.white_and_dark import (
 )
 from lfcalib.acquisition.alignment.window_reader import WindowReader
 from lfcalib.acquisition.depth_loop import DepthLoop
-from lfcalib.acquisition.events import Activity, GridKnown, Listener, Notice, guarded
+from lfcalib.acquisition.events import GridKnown
 from lfcalib.acquisition.rig.move_and_expose import Rig, Shot
-from lfcalib.acquisition.rig.pause_and_stop import Control
 from lfcalib.devices.protocols import Camera, Stage
 from lfcalib.devices.registry import build_devices
 from lfcalib.errors import DiskError, LfcalibError
 from lfcalib.files.calibration_layout import Header, create_calibration
-from lfcalib.files.calibration_reader import Imaging
 from lfcalib.files.calibration_writer import CalibrationFile, log_line
 from lfcalib.files.findings import CheckUp
+from lfcalib.frames.imaging import Imaging
 from lfcalib.geometry.dark import DarkFrame
 from lfcalib.geometry.lens_grid import LensGrid
 from lfcalib.geometry.raytrix import UNVERIFIED
 from lfcalib.plan.preflight import model_optics, preflight, read_given_files, rectification_for
+from lfcalib.progress import Activity, Control, Listener, Notice, guarded
 from lfcalib.quality.verdict import Verdict
 from lfcalib.recipe.reading import LoadedRecipe
 
@@ -75,6 +75,8 @@ class Session:
         finally:
             if self.rig is None:
                 rig.close()
+            else:
+                rig.calls.darken()
 
     @contextmanager
     def writing_to(self, path: Path) -> Iterator[CalibrationFile]:
@@ -146,7 +148,9 @@ class Session:
     ) -> Verdict:
         reader = self.reader(rig, header.imaging)
         window, alignments = align_depths(reader, check_and_measure(reader))
-        header = replace(header, imaging=reader.imaging, check_up=reader.check_up)
+        header = replace(
+            header, imaging=reader.imaging, check_up=reader.check_up, has_survey=rig.recipe.field.zones > 1
+        )
         if (optics := model_optics(rig.recipe)) is not None:
             header = replace(header, optics_toml=optics.to_toml())
         self.announce(Activity(f"Laying out {path.name}"))

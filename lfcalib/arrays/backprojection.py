@@ -149,3 +149,8 @@ def _clear_edges(Ht: np.ndarray, edges: str) -> None:
                 shift = x - odd_length(ns) // 2 + (ns - nx) // 2
                 view[: max(0, -shift), :, x] = 0
                 view[max(0, ns - shift) :, :, x] = 0
+
+
+def swap_order(depth: np.ndarray) -> np.ndarray:
+    """View one depth [s, t, x, y] as its windows [x, y, s, t], which is how it lies in memory and on disk, or back."""
+    return depth.transpose(2, 3, 0, 1)

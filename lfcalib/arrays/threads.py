@@ -98,3 +98,14 @@ class _BlasLimit:
 
 
 _libraries, _one_blas_thread = cache(ThreadpoolController), _BlasLimit()
+
+
+def by_rows(work: Callable[[slice], None], shape: tuple[int, ...]) -> None:
+    """Call `work` on bands of a plane that stay in the cache through several steps of arithmetic."""
+    height = max(1, 2**16 // shape[1])
+
+    def share(first: int, last: int) -> None:
+        for top in range(first, last, height):
+            work(slice(top, min(top + height, last)))
+
+    split_range(share, shape[0], shape[0] * shape[1])

@@ -26,11 +26,12 @@ def check(
 ) -> None:
     """Judge a PSF, ours or anyone's: step error, missing voxels, saturation, weak signal, cut-off light."""
     from lfcalib.cli import terminal
+    from lfcalib.commands.shared import as_psf
     from lfcalib.files.access import require_writable
 
     if report is not None:
         require_writable(report, overwrite, psf, against or psf)
-    loaded, comparison = lfcalib.load(psf), None
+    loaded, comparison = as_psf(psf), None
     with terminal.following("Checking") as listener:
         if against is not None:
             comparison = lfcalib.compare(loaded, against, listener=listener)
@@ -56,7 +57,8 @@ def check(
 def convert(
     psf: PsfArgument,
     output: Annotated[
-        Path, typer.Argument(metavar="OUT", help="Its suffix names the format: .h5, .mat, .npz or .npy.")
+        Path,
+        typer.Argument(metavar="OUT", help="A .h5, .mat, .npz or .npy file; or .toml for a model run's fitted optics."),
     ],
     edges: Annotated[
         str, typer.Option(help="periodic: the exact adjoint. paper: as the published codes.")
@@ -97,14 +99,15 @@ def grid(
 ) -> None:
     """Find the lens grid: layout, pitch, rotation and origin."""
     from lfcalib.cli import terminal
-    from lfcalib.files.access import require_writable
+    from lfcalib.files.access import require_outputs
     from lfcalib.files.durable import whole_or_nothing
+    from lfcalib.files.images.parts import files_of
     from lfcalib.files.images.single import read_mean_image
     from lfcalib.geometry.raytrix import UNVERIFIED
     from lfcalib.geometry.rectification import Rectification
 
     if picture is not None:
-        require_writable(picture, overwrite, image)
+        require_outputs([picture], files_of([image], [picture]), overwrite)
         if image.suffix.lower() == ".xml" or picture.suffix.lower() not in (".png", ".jpg", ".pdf", ".svg"):
             raise InputError(
                 "--picture needs a white image to draw on, and a name that ends in .png, .jpg, .pdf or .svg."
@@ -159,15 +162,29 @@ def init(
     from lfcalib.optics.description import TEMPLATE, bundled_optics, find_optics
     from lfcalib.recipe.reading import find_recipe
     from lfcalib.recipe.text import read_text
-    from lfcalib.recipe.writing import template
+    from lfcalib.recipe.writing import copy_for, template
 
     optics = optics or source in bundled_optics()
     output = output or Path("optics.toml" if optics else "recipe.toml")
-    require_writable(output, overwrite)
-    if optics:
-        text, then = read_text(find_optics(source or TEMPLATE)), f"simulate {output} -o psf.h5"
+    original = find_optics(source or TEMPLATE) if optics else None if source is None else find_recipe(source)
+    beside: dict[Path, Path] = {}
+    if original is None:
+        text = template()
+    elif optics:
+        text = read_text(original)
     else:
-        text, then = template() if source is None else read_text(find_recipe(source)), f"run {output} --dry-run"
+        text, beside = copy_for(original, output)
+    require_writable(output, overwrite, *filter(None, [original]), *beside.values())
+    for copy, bundled in beside.items():
+        # The user did not name this file, so --overwrite does not reach it.
+        if copy.exists():
+            typer.echo(f"The recipe names {copy}, which exists and is kept.")
+            continue
+        with whole_or_nothing(copy) as partial:
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            partial.write_bytes(bundled.read_bytes())
+        typer.echo(f"Wrote {copy}, which the recipe names.")
+    then = f"simulate {output} -o psf.h5" if optics else f"run {output} --dry-run"
     with whole_or_nothing(output) as partial:
         partial.write_text(text, encoding="utf-8")
     typer.echo(f"Wrote {output}. Edit it, then try: lfcalib {then}")

@@ -23,9 +23,14 @@ from lfcalib.cli.options import (
 
 def fit(
     optics: Annotated[str, typer.Argument(metavar="OPTICS", help="The data sheet: a TOML file, or a bundled name.")],
-    frames: Annotated[Path, typer.Argument(metavar="FRAMES", help="Raw frames of beads, or a measured PSF.")],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FITTED.toml", help="The optics file to write.")],
-    z_step_mm: Annotated[float | None, typer.Option(help="The frames are a z-stack with this step.")] = None,
+    frames: Annotated[
+        Path | None, typer.Argument(metavar="[FRAMES]", help="Raw frames of beads or of a scene, or a measured PSF.")
+    ] = None,
+    z_step_mm: Annotated[float | None, typer.Option(help="The step of a z-stack. Default: the file's.")] = None,
+    scene: Annotated[
+        bool | None, typer.Option("--scene/--beads", help="What the frames show. Default: told from them.")
+    ] = None,
     white: White = None,
     dark: Dark = None,
     grid: Grid = None,
@@ -35,12 +40,13 @@ def fit(
     report: Report = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Fit the optics to frames of beads, or to a measured PSF."""
+    """Fit the optics to beads, to a scene, to a measured PSF, or to --white alone."""
     from lfcalib.cli import terminal
-    from lfcalib.files.access import require_writable
+    from lfcalib.files.access import require_outputs
+    from lfcalib.files.images.parts import files_of
 
-    for path in filter(None, (output, report)):
-        require_writable(path, overwrite, Path(optics), frames)
+    outputs = output, report
+    require_outputs(outputs, [Path(optics), *files_of([frames, white, file_or_number(dark)], outputs)], overwrite)
     with terminal.following("Fitting") as listener:
         fitted = lfcalib.fit(
             optics,
@@ -48,6 +54,7 @@ def fit(
             white,
             file_or_number(dark),
             z_step_mm=z_step_mm,
+            scene=scene,
             grid=grid_numbers(grid),
             channel=channel,
             position=position,
@@ -61,6 +68,6 @@ def fit(
     if report is not None:
         from lfcalib.fitting.report import write_fit_report
 
-        write_fit_report(fitted, frames.name, report)
+        write_fit_report(fitted, (frames or white or output).name, report)
         terminal.aside(f"The pictures and numbers are in {report}.")
     raise typer.Exit(0 if fitted.ok else 1)

@@ -11,13 +11,13 @@ import typer
 from rich.progress import Progress
 
 from lfcalib.acquisition import events
-from lfcalib.acquisition.rig.pause_and_stop import Control
 from lfcalib.acquisition.session import Session
 from lfcalib.cli import terminal
 from lfcalib.errors import DeviceError, DiskError, InputError, Interrupted
 from lfcalib.files.access import require_writable
 from lfcalib.files.loading import is_resumable, load
 from lfcalib.plan.estimate import duration_text
+from lfcalib.progress import Activity, Control, Notice
 from lfcalib.quality.verdict import Verdict, judge_psf, step_error_text
 
 _LOG_EVERY_S = 30.0
@@ -31,9 +31,9 @@ class _Listener:
 
     def __call__(self, event: object) -> None:
         match event:
-            case events.Activity(text):
+            case Activity(text):
                 self._progress.update(self._task, description=text)
-            case events.Notice(text):
+            case Notice(text):
                 terminal.warn(text)
             case events.Checked(check) if check.outcome != "failed":
                 terminal.say(f"{check.name}: {check.outcome}; {check.text}")
@@ -52,6 +52,8 @@ class _Listener:
             case events.VoxelRecorded(_, _, done, total):
                 self._progress.update(self._task, completed=done)
                 self._log_if_unseen(done, total)
+            case events.StationMeasured(_, done, total):
+                self._progress.update(self._task, completed=done, total=total)
             case events.DepthFinished(verdict):
                 terminal.show_depth(verdict)
 
@@ -83,7 +85,7 @@ def follow(work: Callable[[Session], Verdict], path: Path, report: Path | None, 
 
 
 def warn_of_notices(event: object) -> None:
-    if isinstance(event, events.Notice):
+    if isinstance(event, Notice):
         terminal.warn(event.text)
 
 

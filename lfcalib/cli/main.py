@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from lfcalib.cli import file_commands, fit_command, reconstruct_command, rig_commands
+from lfcalib.cli import file_commands, fit_command, look_commands, reconstruct_command, rig_commands
 from lfcalib.exit_status import run_app
 from lfcalib.version import __version__
 
@@ -12,13 +12,16 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, context_settings={
 for command in (
     rig_commands.run,
     rig_commands.resume,
+    rig_commands.verify,
     rig_commands.gui,
     fit_command.fit,
     file_commands.simulate,
     file_commands.check,
     file_commands.convert,
     file_commands.grid,
+    look_commands.preview,
     reconstruct_command.reconstruct,
+    look_commands.resolution,
     rig_commands.devices,
     file_commands.init,
 ):

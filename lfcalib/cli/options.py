@@ -7,7 +7,9 @@ import typer
 
 from lfcalib.errors import InputError
 
-PsfArgument = Annotated[Path, typer.Argument(metavar="PSF", help="A .h5, .mat, .npz or .npy file.", show_default=False)]
+PsfArgument = Annotated[
+    Path, typer.Argument(metavar="PSF", help="A .h5, .mat, .npz or .npy file, or optics.", show_default=False)
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace output files that exist.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]
 Report = Annotated[Path | None, typer.Option(metavar="OUT.html", help="Also write a page with pictures and numbers.")]
@@ -20,7 +22,9 @@ Dark = Annotated[str | None, typer.Option(metavar="FILE or COUNTS", help="A dark
 Grid = Annotated[
     str | None, typer.Option(metavar="PITCH,ROW,COLUMN[,DEGREES]", help="The lens grid, as `grid` reports it.")
 ]
-Channel = Annotated[str | None, typer.Option(help="The channel to take, of a recording that has several.")]
+Channel = Annotated[
+    str | None, typer.Option(help="The channel to take, of a recording that has several; or red, green or blue.")
+]
 Position = Annotated[str | None, typer.Option(help="The stage position to take, of a recording that has several.")]
 
 

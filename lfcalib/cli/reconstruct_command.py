@@ -21,21 +21,37 @@ from lfcalib.errors import InputError, Interrupted
 
 
 def reconstruct(
-    psf: Annotated[str, typer.Argument(metavar="PSF", help="A .h5, .mat, .npz or .npy file, or an optics file.")],
+    psf: Annotated[
+        str,
+        typer.Argument(
+            metavar="PSF", help="A .h5, .mat, .npz or .npy file, an optics file, or a .tif z-stack of a bead."
+        ),
+    ],
     image: Annotated[Path, typer.Argument(metavar="IMAGE", help="A raw frame, a stack of them, or a folder of them.")],
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="VOLUME.tif", help="An ImageJ .tif or an OME .zarr to write.")
     ],
-    iterations: Annotated[str, typer.Option(metavar="N or auto", help="auto stops before noise is fitted.")] = "8",
-    accelerate: Annotated[
-        bool, typer.Option("--accelerate", help="Recommended: 20 iterations then do for 100.")
+    auto: Annotated[
+        bool, typer.Option("--auto", help="Recommended: match H to the frames, and choose the other settings.")
     ] = False,
+    depths: Annotated[
+        str | None, typer.Option(metavar="START:STOP:STEP", help="Depths in mm, in place of the optics file's.")
+    ] = None,
+    voxel: Annotated[int, typer.Option(metavar="N", help="Make voxels N rectified pixels wide.")] = 1,
+    iterations: Annotated[
+        str | None,
+        typer.Option(metavar="N or auto", help="Default: 8, or what --auto chooses. auto stops at the noise."),
+    ] = None,
+    accelerate: Annotated[bool, typer.Option("--accelerate", help="20 iterations then do for 100.")] = False,
+    validate: Annotated[bool, typer.Option("--validate", help="Test on held-out views, as --auto does.")] = False,
     white: White = None,
     dark: Dark = None,
     grid: Grid = None,
     channel: Channel = None,
     position: Position = None,
-    anti_alias: Annotated[bool, typer.Option("--anti-alias", help="Filter out the grid near the focal plane.")] = False,
+    anti_alias: Annotated[
+        bool, typer.Option("--anti-alias", help="Solve in a basis too smooth for a lattice.")
+    ] = False,
     region: Annotated[
         str | None, typer.Option(metavar="TOP,LEFT,HEIGHT,WIDTH", help="Only these sensor pixels.")
     ] = None,
@@ -44,6 +60,9 @@ def reconstruct(
         typer.Option(metavar="SECONDS", min=0, help="The image's exposure, to scale a calibration's dark."),
     ] = None,
     metric: Annotated[bool, typer.Option("--metric", help="Resample to one voxel size at even depths.")] = False,
+    absolute: Annotated[
+        bool, typer.Option("--absolute", help="Give values in units of the calibration's source. Needs --exposure.")
+    ] = False,
     exact: Annotated[bool, typer.Option("--exact", help="Never compress H.")] = False,
     max_error: Annotated[
         float | None,
@@ -58,7 +77,7 @@ def reconstruct(
     """Deconvolve a raw frame into a volume, or a series of frames into a series of volumes."""
     from lfcalib.cli import terminal
     from lfcalib.reconstruction.job import Job
-    from lfcalib.reconstruction.run import listed
+    from lfcalib.reconstruction.verdict import listed
 
     try:
         with terminal.following("Deconvolving") as listener:
@@ -67,8 +86,12 @@ def reconstruct(
                 image,
                 white,
                 file_or_number(dark),
-                int(iterations) if iterations.isdecimal() else iterations.lower(),  # type: ignore[arg-type]
+                iterations and (int(iterations) if iterations.isdecimal() else iterations.lower()),  # type: ignore[arg-type]
                 output,
+                auto=auto,
+                depths=depths,
+                voxel_px=voxel,
+                validate=validate,
                 accelerate=accelerate,
                 anti_alias=anti_alias,
                 grid=grid_numbers(grid),
@@ -77,6 +100,7 @@ def reconstruct(
                 region=None if region is None else whole_numbers(region, "--region", "TOP,LEFT,HEIGHT,WIDTH"),
                 exposure_s=exposure,
                 metric=metric,
+                absolute=absolute,
                 exact=exact,
                 max_error_percent=max_error,
                 resume=resume,

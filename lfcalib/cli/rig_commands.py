@@ -12,6 +12,14 @@ from lfcalib.errors import InputError
 
 _RECIPE_HELP = "A TOML file, or a bundled name such as demo."
 Output = Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", help="The .h5 calibration to write.")]
+Ports = Annotated[list[str] | None, typer.Option(metavar="[OLD=]NEW", help="The stage's port has a new name.")]
+TrustDrivers = Annotated[
+    bool, typer.Option("--trust-drivers", help="Load the driver code that the file's recipe names.")
+]
+Limits = Annotated[
+    list[str] | None,
+    typer.Option(metavar="AXIS=LOW,HIGH", help="Narrow the stored travel limits, in mm: z=0,11. May be repeated."),
+]
 
 
 def run(
@@ -25,7 +33,7 @@ def run(
 ) -> None:
     """Acquire H, computing and checking H′ as it goes."""
     from lfcalib.cli import terminal
-    from lfcalib.recipe.reading import load_recipe
+    from lfcalib.recipe.reading import find_recipe, load_recipe
 
     loaded = load_recipe(recipe)
     if dry_run:
@@ -39,9 +47,12 @@ def run(
         return
     if output is None:
         raise InputError("Name the file to write: -o FILE.h5.")
-    from lfcalib.acquisition.engine import calibrate_in
+    from lfcalib.acquisition.engine import calibrate_in, require_recipe_files_kept
     from lfcalib.cli.live import follow
+    from lfcalib.files.access import require_apart
 
+    require_apart([output, report], [find_recipe(recipe)])
+    require_recipe_files_kept(loaded, report)
     follow(lambda session: calibrate_in(session, loaded, output, overwrite), output, report, overwrite)
 
 
@@ -56,27 +67,47 @@ def resume(
     all_voxels: Annotated[
         bool, typer.Option("--all-voxels", help="Measure the voxels that were interpolated.")
     ] = False,
-    port: Annotated[
-        list[str] | None, typer.Option(metavar="[OLD=]NEW", help="The stage's port has a new name.")
-    ] = None,
-    trust_drivers: Annotated[
-        bool, typer.Option("--trust-drivers", help="Load the driver code that the file's recipe names.")
-    ] = False,
-    limit: Annotated[
-        list[str] | None,
-        typer.Option(metavar="AXIS=LOW,HIGH", help="Narrow the stored travel limits, in mm: z=0,11. May be repeated."),
-    ] = None,
+    port: Ports = None,
+    trust_drivers: TrustDrivers = False,
+    limit: Limits = None,
     report: Report = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Finish an interrupted run, or measure some of its depths again."""
-    from lfcalib.acquisition.resuming import Changes, resume_in
+    from lfcalib.acquisition.engine import require_recipe_files_kept
+    from lfcalib.acquisition.resuming import Changes, resume_in, stored_recipe
     from lfcalib.cli.live import follow
     from lfcalib.devices.travel import limits_of_axis, tightest
 
+    if report is not None:
+        require_recipe_files_kept(stored_recipe(file), report)
     limits_mm = tightest(*map(limits_of_axis, limit)) if limit else None
     changes = Changes(tuple(remeasure or ()), measure_steps, all_voxels, tuple(port or ()), trust_drivers, limits_mm)
     follow(lambda session: resume_in(session, file, changes), file, report, overwrite)
+
+
+def verify(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A finished calibration.", show_default=False)],
+    as_json: AsJson = False,
+    port: Ports = None,
+    trust_drivers: TrustDrivers = False,
+    limit: Limits = None,
+) -> None:
+    """Test on the rig, in at most 80 frames, whether a calibration still holds."""
+    import lfcalib
+    from lfcalib.cli import terminal
+    from lfcalib.devices.travel import limits_of_axis, tightest
+
+    limits_mm = tightest(*map(limits_of_axis, limit)) if limit else None
+    with terminal.following("Verifying") as listener:
+        verdict = lfcalib.verify(
+            file, ports=port or (), trust_drivers=trust_drivers, limits_mm=limits_mm, listener=listener
+        )
+    if as_json:
+        typer.echo(json.dumps(verdict.to_json()))
+    else:
+        terminal.say(str(verdict))
+    raise typer.Exit(0 if verdict.ok else 1)
 
 
 def gui(

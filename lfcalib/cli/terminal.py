@@ -33,7 +33,12 @@ _MARKS = {
 
 class _TimeLeftColumn(TimeRemainingColumn):
     def render(self, task: Task) -> Text:
-        return Text() if task.time_remaining is None else super().render(task).append(" left")
+        left_s = task.fields.get("left_s", task.time_remaining)
+        return Text("" if left_s is None else _left(left_s), "progress.remaining")
+
+
+def _left(seconds: float) -> str:
+    return f"{timedelta(seconds=round(seconds))} left"
 
 
 @contextmanager
@@ -99,14 +104,14 @@ def show_depth(depth: "DepthVerdict") -> None:
     lead = f"; error {error.text}" if error else f"; misses fresh frames by {proof.text}" if proof else ""
     say(Text.assemble(f"{depth.title}: ", mark, f"{lead}; step error {depth.step_text}"))
     if error:
-        from lfcalib.quality.budget import advice, bars
+        from lfcalib.quality.budget import bars
 
         for label, percent in bars(error):
             if percent >= _SMALLEST_BAR_PERCENT:
                 length = max(1, round(_BAR_LETTERS * percent / max(error.limit_percent, error.percent)))
                 say(Text.assemble(f"  {percent:5.1f} % ", (f"{'#' * length:{_BAR_LETTERS}}", "cyan"), f" {label}"))
-        if depth.ok:
-            say(f"  {advice(error)}")
+        if depth.ok and depth.advice:
+            say(f"  {depth.advice}")
     if depth.findings.model:
         say(f"  model: {depth.numbers['Model']}")
     if "Interpolation" in depth.numbers:
@@ -151,9 +156,9 @@ def bar(label: str) -> Iterator[Progress]:
 @contextmanager
 def following(label: str) -> Iterator[Callable[[object], None]]:
     """A listener for the public functions. A log file gets a line now and then in place of the bar."""
-    from lfcalib.acquisition import events
+    from lfcalib import progress as events
 
-    started_s = last_s = time.monotonic()
+    last_s, pace = time.monotonic(), events.Pace()
 
     def hear(event: object) -> None:
         nonlocal last_s
@@ -165,11 +170,11 @@ def following(label: str) -> Iterator[Callable[[object], None]]:
                 if not _asides.is_terminal:
                     aside(text)
             case events.Progress(text, done, total):
-                progress.update(progress.task_ids[0], description=text, completed=done, total=total)
+                left_s = pace.seconds_left(event, time.monotonic())
+                progress.update(progress.task_ids[0], description=text, completed=done, total=total, left_s=left_s)
                 if not _asides.is_terminal and done and time.monotonic() - last_s > _LOG_EVERY_S:
                     last_s = time.monotonic()
-                    left = timedelta(seconds=round((last_s - started_s) * (total - done) / done))
-                    aside(f"{text}: {done / total:.0%}, {left} left")
+                    aside(f"{text}: {done / total:.0%}" + ("" if left_s is None else f", {_left(left_s)}"))
 
     with bar(label) as progress:
         yield hear

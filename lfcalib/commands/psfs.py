@@ -1,16 +1,14 @@
 """Computing, comparing and converting point spread functions, and finding a lens grid."""
 
 import os
+import warnings
 from pathlib import Path
 
-from lfcalib.acquisition.events import Listener
-from lfcalib.acquisition.rig.pause_and_stop import Control
 from lfcalib.commands.shared import (
     ImageLike,
     OpticsLike,
     PathLike,
     PsfLike,
-    Reporter,
     as_file,
     as_optics,
     as_psf,
@@ -21,10 +19,12 @@ from lfcalib.export import simulate as simulating
 from lfcalib.files.images.single import read_mean_image
 from lfcalib.files.loading import load
 from lfcalib.files.psf import Psf
-from lfcalib.geometry.grid_fit import fit_lens_grid
+from lfcalib.frames.chain import grid_of_any_frame
 from lfcalib.geometry.lens_grid import LensGrid
-from lfcalib.geometry.local_phases import with_distortion
 from lfcalib.geometry.raytrix import read_raytrix_grid
+from lfcalib.optics.computed_psf import ComputedPsf, MeasuredLike
+from lfcalib.optics.description import parse_optics
+from lfcalib.progress import Control, Listener, Reporter
 from lfcalib.quality import comparison
 from lfcalib.quality.verdict import Verdict, judge_psf
 
@@ -62,9 +62,11 @@ def simulate(
     ((9, 9, 5), 1.0)
     """
     if out is None:
+        if warning := as_optics(optics).fit_warning():
+            warnings.warn(warning, stacklevel=2)
         return as_psf(as_optics(optics))
     given = os.fspath(optics) if isinstance(optics, str | os.PathLike) else as_optics(optics)
-    simulating.simulate(given, Path(out), overwrite, Reporter(listener, control).progress("Computing"))
+    simulating.simulate(given, Path(out), overwrite, Reporter(listener, control))
     return load(out)
 
 
@@ -95,7 +97,7 @@ def check(
     >>> lfcalib.check(lfcalib.simulate("microscope-small")).ok
     True
     """
-    return judge_psf(as_psf(psf), tolerance_voxels, Reporter(listener, control).progress("Checking"))
+    return judge_psf(as_psf(psf), tolerance_voxels, Reporter(listener, control))
 
 
 def compare(
@@ -121,7 +123,15 @@ def compare(
     >>> lfcalib.compare("microscope-small", "microscope-small").depths[0].difference_percent
     0.0
     """
-    return comparison.compare(as_psf(psf), as_psf(other), Reporter(listener, control).progress("Comparing"))
+    first, second = as_psf(psf), as_psf(other)
+    return comparison.compare(_sampled_like(first, second), _sampled_like(second, first), Reporter(listener, control))
+
+
+def _sampled_like(psf: Psf, other: Psf) -> Psf:
+    """Rectification blurs a pattern before it is sampled. A blur of the pixels differs from that by about 3 %."""
+    if psf.optics_toml is None or not psf.is_on_demand or not comparison.is_resampled(other):
+        return psf
+    return ComputedPsf(parse_optics(psf.optics_toml, str(psf.path)), MeasuredLike(is_resampled=True)).as_psf(psf.path)
 
 
 def convert(
@@ -158,7 +168,7 @@ def convert(
     >>> lfcalib.convert("microscope-small", "psf.mat").name
     'psf.mat'
     """
-    exporting.convert(as_psf(psf), Path(out), edges, overwrite, Reporter(listener, control).progress("Converting"))
+    exporting.convert(as_psf(psf), Path(out), edges, overwrite, Reporter(listener, control))
     return Path(out)
 
 
@@ -168,7 +178,8 @@ def find_grid(image: ImageLike, *, sensor_px: tuple[int, int] = (4384, 6576)) ->
     Parameters
     ----------
     image
-        A file or an array (rows, columns) of the evenly lit camera; a stack is averaged. Or a Raytrix XML.
+        A file or an array (rows, columns) of the evenly lit camera; a stack is averaged. A scene that fills
+        the field serves too, less surely. Or a Raytrix XML.
     sensor_px
         The sensor's rows and columns, which an XML does not hold.
 
@@ -188,4 +199,4 @@ def find_grid(image: ImageLike, *, sensor_px: tuple[int, int] = (4384, 6576)) ->
         if path.suffix.lower() == ".xml":
             return read_raytrix_grid(path, sensor_px)
         white = read_mean_image(path).astype("f")
-    return with_distortion(white, fit_lens_grid(white, "the white image" if path.parent == folder else str(path)))
+    return grid_of_any_frame(white, "the white image" if path.parent == folder else str(path))

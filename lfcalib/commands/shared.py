@@ -1,18 +1,15 @@
-"""What the public functions have in common: their inputs, and telling of their progress."""
+"""What the public functions have in common: their inputs."""
 
 import os
 import tempfile
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lfcalib.acquisition.events import Activity, Listener, Notice, Progress, guarded
-from lfcalib.acquisition.rig.pause_and_stop import Control
-from lfcalib.errors import InputError, Interrupted
+from lfcalib.errors import InputError
 from lfcalib.files.lazy import ComputedArray, LazyArray
 from lfcalib.files.psf import Extras, Psf, require_psf_array
 from lfcalib.fitting.result import FittedOptics
@@ -24,32 +21,6 @@ PathLike = str | os.PathLike[str]
 ImageLike = PathLike | np.ndarray
 OpticsLike = PathLike | Optics | FittedOptics
 PsfLike = OpticsLike | Psf | np.ndarray | LazyArray
-
-
-class Reporter:
-    """Each of its calls also waits out a pause, and raises `Interrupted` after a stop."""
-
-    def __init__(self, listener: Listener | None, control: Control | None) -> None:
-        self._announce, self._control = guarded(listener), control or Control()
-
-    def checkpoint(self) -> None:
-        while self._control.is_paused and not self._control.is_stopped:
-            time.sleep(0.05)
-        if self._control.is_stopped:
-            raise Interrupted
-
-    def progress(self, text: str) -> Callable[[int, int], None]:
-        def report(done: int, total: int) -> None:
-            self.checkpoint()
-            self._announce(Progress(text, done, total))
-
-        return report
-
-    def activity(self, text: str) -> None:
-        self._announce(Activity(text))
-
-    def notice(self, text: str) -> None:
-        self._announce(Notice(text))
 
 
 def as_optics(optics: OpticsLike) -> Optics:

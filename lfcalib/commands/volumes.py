@@ -1,7 +1,6 @@
 """From raw frames to volumes."""
 
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,18 +8,20 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from lfcalib.acquisition.events import Listener
-from lfcalib.acquisition.rig.pause_and_stop import Control
-from lfcalib.commands.shared import ImageLike, PathLike, PsfLike, Reporter, as_file, as_psf, scratch_folder
+from lfcalib.commands.depths import psf_for
+from lfcalib.commands.options import as_dark, as_depths, as_flag, as_grid, as_number, as_region, as_whole_number
+from lfcalib.commands.shared import ImageLike, PathLike, PsfLike, as_file, as_psf, scratch_folder
 from lfcalib.errors import InputError
 from lfcalib.geometry.lens_grid import LensGrid
-from lfcalib.geometry.region import Region
+from lfcalib.progress import Control, Listener, Reporter
 from lfcalib.reconstruction import run
-from lfcalib.reconstruction.frames.scene import Treatment
 from lfcalib.reconstruction.job import Job
 from lfcalib.reconstruction.output.stores import Store, TiffStore, ZarrStore
-from lfcalib.reconstruction.volume import first_frames
+from lfcalib.reconstruction.output.voxel_grid import VoxelGrid
+from lfcalib.reconstruction.treatment import Treatment, first_frames
+from lfcalib.reconstruction.verdict import VolumeVerdict
 
 
 @dataclass(repr=False)
@@ -34,9 +35,19 @@ class Volume:
         when it is first asked for; `plane` reads one plane of a volume that is too large for that.
     z_mm, voxel_mm
         (nz,) the depths, and (nz, 2) each one's voxel size along rows and columns. None if the PSF does not say.
+    unit
+        What a voxel's value counts. None for a volume of an earlier release.
     unexplained_percent, noise_percent
         The relative L2 of the frame that the volume does not explain, and what noise alone gives; of a series, at
         the worst frame.
+    held_out_percent
+        The relative L2 error with which views that were left out of the fit are predicted. None unless `auto` or
+        `validate` was given.
+    lattice_strength, axial_resolution_mm
+        How strong a false pattern that repeats with the lenslets is, over the volume's mean; and the FWHM along z that
+        this scene's structure allows, to a factor of 1.5.
+    verdict, warnings, choices
+        All that in words, what is amiss, and what `auto` chose. They are stored with the volume.
     faults
         Why a frame could not be used, by its number. Such a frame holds NaN.
 
@@ -59,15 +70,34 @@ class Volume:
     warnings: list[str] = field(default_factory=list)
     faults: dict[int, str] = field(default_factory=dict)
     residual: np.ndarray | None = None  # of the first frame, shrunk to a screen's size
+    choices: list[str] = field(default_factory=list)
+    iterations: int | None = None
+    held_out_percent: float | None = None
+    lattice_strength: float | None = None
+    axial_resolution_mm: float | None = None
+    unit: str | None = None
+    _grid: VoxelGrid | None = None
 
     @classmethod
     def open(cls, path: PathLike) -> "Volume":
         """Any volume that lfcalib has written. Only its description is read."""
         path = Path(path)
         store, info = ZarrStore.open(path) if path.is_dir() else TiffStore.open(path)
-        z_mm, voxel_mm = (None if info.get(key) is None else np.array(info[key]) for key in ("z_mm", "voxel_mm"))
+        keys = "z_mm", "voxel_mm", "plane_matrices_mm"
+        z_mm, voxel_mm, matrices_mm = (None if info.get(key) is None else np.array(info[key]) for key in keys)
+        grid = VoxelGrid(tuple(info["shape"]), z_mm, voxel_mm, matrices_mm, info.get("is_on_stage", False))
         shape = (info["frames"], *store.shape) if info.get("frames", 1) > 1 else store.shape
-        return cls(path, shape, z_mm, voxel_mm, info.get("interval_s"), store)
+        return cls(
+            path,
+            shape,
+            z_mm,
+            voxel_mm,
+            info.get("interval_s"),
+            store,
+            unit=info.get("unit"),
+            _grid=grid,
+            **vars(VolumeVerdict.stored_in(info)),
+        )
 
     @property
     def frames(self) -> int:
@@ -85,6 +115,17 @@ class Volume:
         where: tuple[int | slice, ...] = (*[slice(None)] * axis, index)
         return self._store.read(frame, *where) if self.path else self.data.reshape(-1, *self.shape[-3:])[frame][where]
 
+    def to_stage_mm(self, voxels: ArrayLike) -> np.ndarray:
+        """Return the stage's (x, y, z) for voxels (…, 3), given as (plane, row, column). They need not be whole.
+
+        For a PSF that was not measured on a stage, x runs down the image and y across it.
+        """
+        if self._grid is None or self._grid.matrices_mm is None:
+            raise InputError("This volume does not say where its voxels lie: its PSF has no sizes, or it is older.")
+        if np.shape(voxels)[-1:] != (3,):
+            raise InputError(f"A voxel is (plane, row, column), so the shape cannot be {np.shape(voxels)}.")
+        return self._grid.to_stage_mm(voxels)
+
     def __repr__(self) -> str:
         return f"<Volume {' × '.join(map(str, self.shape))} ({'TZYX'[-len(self.shape) :]}). {self.verdict}>"
 
@@ -94,9 +135,13 @@ def reconstruct(
     frames: ImageLike,
     white: ImageLike | None = None,
     dark: ImageLike | float | None = None,
-    iterations: int | Literal["auto"] = 8,
+    iterations: int | Literal["auto"] | None = None,
     out: PathLike | None = None,
     *,
+    auto: bool = False,
+    depths: Sequence[float] | str | None = None,
+    voxel_px: int = 1,
+    validate: bool = False,
     accelerate: bool = False,
     anti_alias: bool = False,
     grid: LensGrid | Sequence[float] | None = None,
@@ -105,6 +150,7 @@ def reconstruct(
     region: Sequence[int] | None = None,
     exposure_s: float | None = None,
     metric: bool = False,
+    absolute: bool = False,
     exact: bool = False,
     max_error_percent: float | None = None,
     resume: bool = False,
@@ -118,15 +164,26 @@ def reconstruct(
     Parameters
     ----------
     psf_or_optics
-        A PSF file, a `Psf`, an array (ns, nt, nx, ny, nz), an optics file, or what `fit` returns.
+        A PSF file, a `Psf`, an array (ns, nt, nx, ny, nz), an optics file, or what `fit` returns. Or a TIFF z-stack
+        of one bead, if the PSF is the same everywhere.
     frames
         One frame (rows, columns) or a series (time, rows, columns): an array, a file or a folder.
     white, dark
         A white frame, which gives the lens grid and the vignetting; a dark frame, or its level in counts.
     iterations
-        Their number, or "auto" to stop where further ones would fit only noise.
+        Their number, or "auto" to stop where further ones would fit only noise. Left out, 8, or what `auto` chooses.
     out
         A .tif or .zarr to write, with a picture beside it. Left out, the volume is in memory.
+    auto
+        Recommended. Fit the pupil to the frames, solve in a smooth basis with a background and a margin, and stop by
+        held-out views.
+    depths
+        (start, stop, step) in mm, or "START:STOP:STEP", in place of the optics' own. The stop is included. If there
+        are neither, `auto` chooses them from the scene.
+    voxel_px
+        The side of a voxel in rectified pixels. Each holds the light of all the pixels that it stands for.
+    validate
+        Measure the error on held-out views, as `auto` does. It takes a second solution of a part of the frame.
     accelerate, anti_alias
         As for `richardson_lucy`.
     grid
@@ -138,7 +195,10 @@ def reconstruct(
     exposure_s
         The frames' exposure, which scales a calibration's dark frame.
     metric
-        Resample to one voxel size at even depths.
+        Resample to one voxel size at even depths, conserving the light. `Volume.to_stage_mm` gives the coordinates.
+    absolute
+        Give each voxel in units of the calibration's source, or in watts if its recipe has `source.power_w`. It needs
+        `exposure_s`.
     exact, max_error_percent
         Never compress H, or compress it within this error. By default, long work is compressed within H's noise.
     resume, scheduler, overwrite
@@ -160,42 +220,45 @@ def reconstruct(
     >>> [int(k) for k in np.unravel_index(volume.data.argmax(), volume.data.shape)]
     [1, 31, 31]
     """
-    if iterations != "auto" and not (isinstance(iterations, int | np.integer) and 1 <= iterations <= 10_000):
-        raise InputError(f"--iterations takes a whole number from 1 to 10000, or auto, not {iterations!r}.")
-    if max_error_percent is not None and (exact or not 0 <= max_error_percent <= 50):
-        raise InputError("--max-error takes a percentage from 0 to 50, and does not go with --exact.")
-    psf, reporter = as_psf(psf_or_optics), Reporter(listener, control)
+    auto, reporter = as_flag(auto, "auto"), Reporter(listener, control)
+    count = None
+    if not (isinstance(iterations, str) and iterations == "auto") and not (iterations is None and auto):
+        given = Job.iterations if iterations is None else iterations
+        count = as_whole_number(given, 1, 10_000, "--iterations takes a whole number from 1 to 10000, or auto")
+    max_error_percent = as_number(max_error_percent, 0, 50, "--max-error takes a percentage from 0 to 50")
+    if as_flag(exact, "exact") and max_error_percent is not None:
+        raise InputError("--max-error does not go with --exact.")
     with scratch_folder() as folder:
         job = Job(
             as_file(frames, folder, "frames"),
             folder / "volume.tif" if out is None else Path(out),
-            None if iterations == "auto" else int(iterations),
-            None if region is None else Region(*region),
-            exposure_s,
-            overwrite,
+            count,
+            as_region(region),
+            as_number(exposure_s, 0, math.inf, "--exposure takes a time in seconds"),
+            as_flag(overwrite, "overwrite"),
             None if white is None else as_file(white, folder, "white"),
             as_dark(dark, folder),
-            anti_alias,
+            as_flag(anti_alias, "anti_alias") and not auto,
             0.0 if exact else max_error_percent,
-            metric,
-            resume,
+            as_flag(metric, "metric"),
+            as_flag(resume, "resume"),
             scheduler,
-            accelerate,
+            as_flag(accelerate, "accelerate"),
             as_grid(grid),
             None if channel is None else str(channel),
             None if position is None else str(position),
             has_picture=out is not None,
+            auto=auto,
+            voxel_px=as_whole_number(voxel_px, 1, 1023, "--voxel takes a whole number of pixels from 1 to 1023"),
+            is_validated=as_flag(validate, "validate"),
+            is_absolute=as_flag(absolute, "absolute"),
         )
-        result = run.reconstruct(
-            psf, job, reporter.progress("Deconvolving"), reporter.notice, reporter.progress("Reading")
-        )
+        result = run.reconstruct(psf_for(psf_or_optics, as_depths(depths), job, reporter), job, reporter)
         volume = Volume.open(job.output)
         if out is None:
             volume.data, volume.path = volume.data, None
-    if worst := max(result.explained.values(), key=lambda found: found.unexplained_percent, default=None):
-        volume.unexplained_percent, volume.noise_percent = worst.unexplained_percent, worst.noise_percent
-    volume.verdict, volume.warnings, volume.faults = result.verdict, result.warnings, result.faults
-    volume.residual = None if result.residual is None else result.residual[1]
+    vars(volume).update(vars(result.verdict))
+    volume.faults, volume.residual = result.faults, None if result.example is None else result.example[1]
     return volume
 
 
@@ -223,31 +286,12 @@ def preview(
         frames, Path("volume.tif"), white=white, dark=dark, grid=as_grid(grid), channel=channel, position=position
     )
     with job.open_series() as series:
-        examples, count = first_frames(series), len(series)
+        examples, count, site = first_frames(series), len(series), series.site
     name, raw = next(iter(examples.items()))
     if psf is None:
         return Preview(raw, count)
     try:
-        treatment = Treatment(as_psf(psf), job, examples)
+        treatment = Treatment(as_psf(psf), job, examples, site=site)
         return Preview(raw, count, treatment.lens_grid, treatment.rectified(raw, name)[0])
     except InputError as error:
         return Preview(raw, count, problem=str(error))
-
-
-def as_dark(dark: ImageLike | float | None, folder: Path) -> Path | float | None:
-    if dark is None:
-        return None
-    if isinstance(dark, str | os.PathLike) or np.ndim(dark):
-        return as_file(dark, folder, "dark")  # type: ignore[arg-type]
-    if not math.isfinite(level := float(dark)):
-        raise InputError(f"--dark takes a file or a number of counts, not {dark}.")
-    return level
-
-
-def as_grid(grid: LensGrid | Sequence[float] | None) -> LensGrid | tuple[float, ...] | None:
-    if grid is None or isinstance(grid, LensGrid):
-        return grid
-    numbers = tuple(map(float, grid))
-    if len(numbers) not in (3, 4) or not np.isfinite(numbers).all() or not 2 <= numbers[0] <= 1023:
-        raise InputError("--grid takes PITCH,ROW,COLUMN in pixels and perhaps DEGREES, with a pitch of 2 to 1023.")
-    return numbers

@@ -71,6 +71,11 @@ class Estimate:
         return Estimate(self.value + weight * (other.value - self.value), self.uncertainty * other.uncertainty / spread)
 
     @property
+    def percent_text(self) -> str:
+        """The value as a percentage with one decimal. The uncertainty is never rounded down to nothing."""
+        return f"{self.value:.1f} ± {max(self.uncertainty, 0.1):.1f} %"
+
+    @property
     def decision(self) -> Decision:
         if self.value + KNOWN_SIGMAS * self.uncertainty < self.limit:
             return Decision.PASSED

@@ -2,18 +2,20 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from lfcalib.arrays.backprojection import backprojection_array, require_edges
 from lfcalib.errors import InputError
+from lfcalib.export.run_optics import save_run_optics
 from lfcalib.export.writers import write_h5, write_mat, write_npy, write_npz
 from lfcalib.files.access import require_space, require_writable
 from lfcalib.files.calibration_writer import sole_writer
 from lfcalib.files.durable import whole_or_nothing
 from lfcalib.files.psf import MEASURED, Psf
+from lfcalib.progress import SILENT, Reporter
 
 _WRITERS = {".h5": write_h5, ".hdf5": write_h5, ".mat": write_mat, ".npz": write_npz, ".npy": write_npy}
 
@@ -29,9 +31,14 @@ def convert(
     output: Path,
     edges: str = "periodic",
     overwrite: bool = False,
-    progress: Callable[[int, int], object] = lambda done, total: None,
+    reporter: Reporter = SILENT,
 ) -> None:
     """What the user should know about the result comes as warnings."""
+    if output.suffix.lower() == ".toml":
+        require_writable(output, overwrite, psf.path)
+        if warning := save_run_optics(psf, output, reporter).fit_warning():
+            warnings.warn(warning, stacklevel=2)
+        return
     require_psf_output(output, overwrite, psf.path)
     writer = _WRITERS[output.suffix.lower()]
     ns, nt, nx, ny, nz = psf.H.shape
@@ -43,9 +50,10 @@ def convert(
     psf.require_light()
     arrays = ["H"] if writer is write_npy else ["H", "Ht"]
     require_space(output, 4 * len(arrays) * math.prod(psf.H.shape))
+    reporter = reporter.counting("Converting", len(arrays) * nz + 1)
 
     def read(name: str, z: int) -> np.ndarray:
-        progress(arrays.index(name) * nz + z, len(arrays) * nz)
+        reporter.advance()
         return psf.depth(z) if name == "H" else backprojection_array(psf.depth(z), edges=edges)
 
     def depths(name: str) -> Iterator[np.ndarray]:
@@ -53,7 +61,7 @@ def convert(
 
     with sole_writer(output), whole_or_nothing(output) as partial:
         writer(partial, psf, depths, edges)
-    progress(len(arrays) * nz, len(arrays) * nz)
+    reporter.advance()
     if writer is write_mat and (nx != ny or ns != nt):
         part = f"cell is {nx} × {ny}" if nx != ny else f"window is {ns} × {nt}"
         warnings.warn(
@@ -65,5 +73,10 @@ def convert(
         )
     if failed := psf.failed_depths:
         warnings.warn(f"These depths failed their checks, and are exported all the same: {failed}.", stacklevel=2)
+    if writer is not write_h5 and psf.survey is not None:
+        warnings.warn(
+            "This is the central H alone. The map of the field and the vignetting stay behind; only .h5 keeps them.",
+            stacklevel=2,
+        )
     if psf.H.dtype.itemsize > 4:
         warnings.warn(f"H was {psf.H.dtype}, and is written as float32.", stacklevel=2)

@@ -24,7 +24,16 @@ Depths = Callable[[str], Iterator[np.ndarray]]
 
 _MATLAB_CLASSES = {"float32": "single", "float64": "double"}
 _CARRIED_OVER = ("recipe", "grid", "rectification", "dark", "depths", "voxels", "reference", "log")
-_CARRIED_OVER_FROM_LATER_FORMATS = ("response", "background", "check_up", "proof", "white_profile", "model")
+_CARRIED_OVER_FROM_LATER_FORMATS = (
+    "response",
+    "background",
+    "check_up",
+    "proof",
+    "white_profile",
+    "model",
+    "vignetting",
+    "field",
+)
 _TILE_PX = 32
 
 

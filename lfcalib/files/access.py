@@ -5,7 +5,7 @@ import itertools
 import os
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -70,12 +70,64 @@ def _why_unwritten(path: Path, error: OSError) -> str:
 def require_writable(path: Path, overwrite: bool, *inputs: Path, may_be_folder: bool = False) -> None:
     if path.is_dir() and not may_be_folder:
         raise InputError(f"{path} is a folder; name a file to write.")
-    if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
-        raise InputError(f"{path} is also the input; choose another name.")
+    _require_no_input(path, inputs)
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists already. Choose another name, or pass --overwrite to replace it.")
     if not path.absolute().parent.is_dir():
         raise InputError(f"The folder {path.parent} does not exist.")
+
+
+def require_outputs(outputs: Sequence[Path | None], inputs: Iterable[object], overwrite: bool) -> None:
+    """Refuse outputs that are not apart from the inputs, and then any that cannot be written."""
+    require_apart(outputs, inputs)
+    for path in filter(None, outputs):
+        require_writable(path, overwrite)
+
+
+def require_apart(outputs: Iterable[Path | None], inputs: Iterable[object]) -> None:
+    """Refuse outputs that would replace an input or each other, whatever --overwrite says.
+
+    Files are compared, not names, so links and letter case do not matter. An input that is a folder stands for all that
+    it holds. Whatever is not a `Path`, such as None or a number in place of a dark frame, is passed over.
+    """
+    written, read = [path for path in outputs if path is not None], [path for path in inputs if isinstance(path, Path)]
+    for path in written:
+        _require_no_input(path, read)
+        if (own := _identity(path)) is not None:
+            for folder in filter(Path.is_dir, read):
+                if _identity(folder) in _surroundings(path) or own in map(_identity, folder.iterdir()):
+                    raise InputError(f"{path} is a part of the input {folder}; choose another name.")
+    for first, second in itertools.combinations(written, 2):
+        # Files that do not exist yet have only names, which Windows and macOS read in either case.
+        is_one_name = os.path.realpath(first).casefold() == os.path.realpath(second).casefold()
+        if is_one_name or _identity(first) == _identity(second) is not None:
+            raise InputError(f"{first} and {second} are one file, and each output needs a name of its own.")
+
+
+def _require_no_input(path: Path, inputs: Iterable[Path]) -> None:
+    # A file is written under the second name, and takes the first when it is whole.
+    replaced = {_identity(name): name for name in (path, Path(f"{path}.partial")) if _identity(name) is not None}
+    for other in inputs if replaced else ():
+        if (name := replaced.get(_identity(other))) is not None:
+            raise InputError(f"{name} is also the input{f' {other}' * (other != name)}; choose another name.")
+        if path.is_dir() and _identity(path) in _surroundings(other):
+            raise InputError(f"{path} holds the input {other}; choose another name.")
+
+
+def _identity(path: Path) -> tuple[int, int | str] | None:
+    """Return what all names of one file have in common, or None if there is no such file."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    # Some network drives give no file a number.
+    return status.st_dev, status.st_ino or os.path.normcase(os.path.realpath(path))
+
+
+def _surroundings(path: Path) -> set[tuple[int, int | str] | None]:
+    """Return the identities of the folders that hold a path, and of those that hold what it links to."""
+    places = Path(os.path.realpath(path.parent), path.name), Path(os.path.realpath(path))
+    return {_identity(folder) for place in places for folder in place.parents} - {None}
 
 
 def free_name(path: Path) -> Path:
@@ -90,8 +142,11 @@ def free_bytes(path: Path) -> int:
 
 def require_space(path: Path, needed_bytes: int) -> None:
     free = free_bytes(path)
-    if free < needed_bytes + _SPARE_DISK_BYTES:
-        raise DiskError(f"{path} needs {size_text(needed_bytes)} of disk space, but only {size_text(free)} is free.")
+    if (lacking_bytes := needed_bytes + _SPARE_DISK_BYTES - free) > 0:
+        raise DiskError(
+            f"{path} needs {size_text(needed_bytes)} of disk space and a reserve of {size_text(_SPARE_DISK_BYTES)}, "
+            f"but only {size_text(free)} is free. Make room for {size_text(max(lacking_bytes, 1e6))} more."
+        )
 
 
 def size_text(size_bytes: float) -> str:

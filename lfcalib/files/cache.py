@@ -1,18 +1,28 @@
-"""Arrays that are slow to compute, kept in the user's cache folder. Losing them costs only time."""
+"""Arrays that are slow to compute, kept in the user's cache folder. Losing them costs only time.
+
+An entry is a checksum, and then the names and the arrays in NumPy's format. The checksum covers the key and every byte
+after it, so that nothing is parsed before it is known to be what was written.
+"""
 
 import hashlib
 import os
-import zipfile
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
+from typing import BinaryIO
 from uuid import uuid4
 
 import numpy as np
+import scipy
 from platformdirs import user_cache_path
 
 # Some twenty microscopes' prepared H. Those that were used longest ago go first.
 _MOST_BYTES = 2 * 2**30
+_CHECKSUM_BYTES, _BLOCK_BYTES = 4, 2**20
+# Released versions wrote .npz files, which are now only removed in their turn.
+_SUFFIXES = (".arrays", ".npz")
 
 
 def cache_folder() -> Path:
@@ -20,18 +30,21 @@ def cache_folder() -> Path:
 
 
 def cached(key: str, make: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-    path = cache_folder() / f"lfcalib-{hashlib.sha256(key.encode()).hexdigest()[:32]}.npz"
-    # The archive's checksums catch a file that is damaged.
-    with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), np.load(path) as stored:
-        arrays = dict(stored)
-        with suppress(OSError):
-            os.utime(path)
-        return arrays
-    arrays, partial = make(), path.with_name(f"{path.stem}-{uuid4().hex}.npz")
+    """Return what `make` gives. It is computed again if the key, lfcalib's code or the stored bytes have changed."""
+    name = hashlib.sha256(f"{_code_digest()} {key}".encode()).hexdigest()[:32]
+    path = cache_folder() / f"lfcalib-{name}{_SUFFIXES[0]}"
+    with suppress(OSError), path.open("rb") as file:
+        if file.read(_CHECKSUM_BYTES) == _checksum(file, name):
+            file.seek(_CHECKSUM_BYTES)
+            arrays = {label: np.load(file) for label in np.load(file).tolist()}
+            with suppress(OSError):
+                os.utime(path)
+            return arrays
+    arrays, partial = make(), path.with_stem(f"{path.stem}-{uuid4().hex}")
     try:
         if sum(array.nbytes for array in arrays.values()) < _MOST_BYTES / 8:
             path.parent.mkdir(parents=True, exist_ok=True)
-            np.savez(partial, **arrays)  # type: ignore[arg-type]
+            _write(partial, name, arrays)
             partial.replace(path)
             _trim(path.parent)
     except OSError:
@@ -40,8 +53,37 @@ def cached(key: str, make: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.
     return arrays
 
 
+@cache
+def _code_digest() -> str:
+    """Return a digest of the whole package's source, so that no list of the modules that matter can go stale."""
+    digest = hashlib.sha256(f"{np.__version__} {scipy.__version__}".encode())
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        with suppress(OSError):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def _write(path: Path, name: str, arrays: dict[str, np.ndarray]) -> None:
+    with path.open("w+b") as file:
+        file.write(bytes(_CHECKSUM_BYTES))
+        for array in (np.array(list(arrays), str), *arrays.values()):
+            np.save(file, array, allow_pickle=False)
+        checksum = _checksum(file, name)
+        file.seek(0)
+        file.write(checksum)
+
+
+def _checksum(file: BinaryIO, name: str) -> bytes:
+    file.seek(_CHECKSUM_BYTES)
+    total = zlib.crc32(name.encode())
+    while block := file.read(_BLOCK_BYTES):
+        total = zlib.crc32(block, total)
+    return total.to_bytes(_CHECKSUM_BYTES)
+
+
 def _trim(folder: Path) -> None:
     total = 0
-    for path in sorted(folder.glob("lfcalib-*.npz"), key=lambda path: -path.stat().st_mtime):
+    entries = [path for path in folder.glob("lfcalib-*") if path.suffix in _SUFFIXES]
+    for path in sorted(entries, key=lambda path: -path.stat().st_mtime):
         if (total := total + path.stat().st_size) > _MOST_BYTES:
             path.unlink()

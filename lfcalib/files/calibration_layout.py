@@ -12,9 +12,11 @@ import h5py
 import numpy as np
 
 from lfcalib.files.access import require_space
-from lfcalib.files.calibration_reader import FORMAT_VERSION, Imaging
+from lfcalib.files.calibration_reader import FORMAT_VERSION
 from lfcalib.files.durable import reserve, whole_or_nothing
+from lfcalib.files.field_survey import empty_survey
 from lfcalib.files.findings import CheckUp
+from lfcalib.frames.imaging import Imaging
 
 LOG_LINES, LOG_LINE_BYTES = 2000, 320
 FINDINGS_BYTES = 8192
@@ -33,6 +35,7 @@ class Header:
     devices: dict[str, Any]  # root attributes
     check_up: CheckUp | None = None
     optics_toml: str | None = None  # the data sheet of a run that fits a model
+    has_survey: bool = False
 
 
 def slot_datasets(
@@ -114,6 +117,7 @@ def create_calibration(
                     file[f"spare/{name}"] = np.zeros((1, *shape), kind)
                     file[name] = np.zeros((nz, *shape), kind)
             file["depths/z_mm"][...] = header.z_mm
+            file.update(empty_survey(nz) if header.has_survey else {})
             if header.optics_toml is not None:
                 file["model"].attrs["data_sheet"] = header.optics_toml
             for z, values in enumerate(depths):
@@ -145,6 +149,9 @@ def _write_header(file: h5py.File, header: Header) -> None:
         file["background"] = imaging.background.counts_per_s
     if imaging.white_profile is not None:
         file["white_profile"] = imaging.white_profile
+    if (vignetting := imaging.vignetting) is not None:
+        file["vignetting"] = vignetting.levels
+        file["vignetting"].attrs.update(first_px=vignetting.low, cell_px=vignetting.cell)
     if header.check_up is not None:
         file["check_up"] = header.check_up.encode()
 

@@ -1,7 +1,6 @@
 """Reading the calibration file. docs/file-format.md describes it."""
 
 import tomllib
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,42 +11,24 @@ from lfcalib import limits
 from lfcalib.arrays.backprojection import DISK_ORDER
 from lfcalib.errors import InputError
 from lfcalib.files.access import reading
+from lfcalib.files.field_survey import Survey
 from lfcalib.files.findings import CheckUp, Findings
 from lfcalib.files.lazy import BackprojectionArray, RecordedArray, hdf5_array, open_hdf5
 from lfcalib.files.psf import MISSING, Psf, require_psf_array
+from lfcalib.frames.imaging import Imaging
 from lfcalib.geometry.background import Background
 from lfcalib.geometry.dark import DarkFrame
 from lfcalib.geometry.lens_grid import LensGrid
 from lfcalib.geometry.pixel_response import PixelResponse
 from lfcalib.geometry.rectification import Rectification
-from lfcalib.geometry.region import Region
+from lfcalib.geometry.vignetting import Vignetting
 
-# Format 2 adds the check-up and the proof, and format 3 the error budget. A file without them is written as format 1.
-PLAIN_FORMAT, FORMAT_VERSION = 1, 3
+# Format 2 adds the check-up and the proof, format 3 the error budget, and format 4 the vignetting and the field's map.
+# A file without them is written as format 1.
+PLAIN_FORMAT, FORMAT_VERSION = 1, 4
 _SMALL_BYTES = 2**26
 _FACTS = {"created": "Started", "stage": "Stage", "camera": "Camera", "camera_details": "Camera settings"}
-
-
-@dataclass(frozen=True)
-class Imaging:
-    """How a raw frame becomes a rectified one. A scene needs the same treatment as the calibration had."""
-
-    sensor_px: tuple[int, int]
-    grid: LensGrid | None
-    rectification: Rectification
-    dark: DarkFrame
-    reference_exposure_s: float = 0.0
-    response: PixelResponse | None = None  # None if it was not measured
-    background: Background | None = None  # belongs to the point source, so scenes do not have it
-    saturation_counts: float | None = None
-    white_profile: np.ndarray | None = None  # a white micro image, ring by ring
-
-    def dark_free(self, frame: np.ndarray, region: Region, exposure_s: float) -> np.ndarray:
-        """A raw frame that covers `region`, less the dark and over the pixels' response."""
-        clean = self.dark.subtract(frame, region.slices, exposure_s)
-        if self.response is not None:
-            self.response.correct(clean, region)
-        return clean
+SETUP_LABELS = {"lens": "Lens", "focus": "Focus", "f_number": "f-number", "filter": "Filter"}
 
 
 def read_calibration(path: Path) -> Psf:
@@ -65,10 +46,15 @@ def read_calibration(path: Path) -> Psf:
         findings = _small(file, "depths/findings", nz)
         recipe = tomllib.loads(recipe_text(file))
         facts = {key.title(): str(recipe[key]) for key in ("name", "notes") if recipe.get(key)}
+        facts |= {
+            label: str(value) for key, label in SETUP_LABELS.items() if (value := recipe.get("setup", {}).get(key))
+        }
         facts |= {label: str(file.attrs[key]) for key, label in _FACTS.items() if file.attrs.get(key)}
         if (grid := _grid(file)) is not None:
             facts["Lens grid"] = grid.describe()
         step_mm = _small(file, "depths/step_mm", nz)
+        survey, is_measured = Survey.read(file), "rectification" in file
+        is_due = not ready.all() or (redo is not None and bool(redo.any())) or bool(survey and not survey.is_finished)
         return Psf(
             path,
             H,
@@ -79,7 +65,7 @@ def read_calibration(path: Path) -> Psf:
             step_mm=step_mm,
             origin_mm=_small(file, "depths/origin_mm", nz),
             voxel_mm=_small(file, "depths/voxel_mm", nz) if step_mm is None else np.linalg.norm(step_mm, axis=1),
-            is_measured="rectification" in file,
+            is_measured=is_measured,
             optics_toml=_small(file, "optics").decode() if "optics" in file else None,
             findings=[] if findings is None else [Findings.decode(text) for text in findings],
             facts=facts,
@@ -87,7 +73,11 @@ def read_calibration(path: Path) -> Psf:
             exposure_s=_small(file, "depths/exposure_s", nz),
             check_up=stored_check_up(file),
             tolerance_voxels=recipe.get("checks", {}).get("tolerance_voxels"),
-            has_work_left="spare" in file and (not ready.all() or (redo is not None and bool(redo.any()))),
+            has_work_left="spare" in file and is_due,
+            sensor_px=tuple(file.attrs["sensor_px"].tolist()) if is_measured else None,
+            cell_px=tuple(_small(file, "rectification/origin_px", 2).tolist()) if is_measured else None,
+            survey=survey,
+            measured_step_mm=_small(file, "depths/measured_step_mm", nz),
         )
 
 
@@ -124,6 +114,7 @@ def read_imaging(path: Path) -> Imaging | None:
             Background(file["background"][()]) if "background" in file else None,
             float(file.attrs["saturation_counts"]) if "saturation_counts" in file.attrs else None,
             _small(file, "white_profile"),
+            vignetting=_vignetting(file),
         )
 
 
@@ -134,6 +125,19 @@ def read_proof_window(path: Path, z: int) -> tuple[tuple[int, int], np.ndarray]:
             return (0, 0), np.empty(0)
         x, y = file["proof/voxel"][z].tolist()
         return (x, y), file["proof/window"][z]
+
+
+def read_model_optics(path: Path) -> list[str]:
+    """Return the optics file that a run has fitted at each depth. There are none without a model."""
+    with reading(path, "calibration file"), open_hdf5(path) as file:
+        return [text.decode() for text in _small(file, "model/optics")] if "model" in file else []
+
+
+def read_source(path: Path) -> tuple[float, float | None]:
+    """Return the exposure in seconds at which H holds the source's counts, and its power in watts if that was given."""
+    with reading(path, "calibration file"), open_hdf5(path) as file:
+        power_w = tomllib.loads(recipe_text(file)).get("source", {}).get("power_w")
+        return float(file.attrs["reference_exposure_s"]), power_w
 
 
 def stored_check_up(file: h5py.File) -> CheckUp | None:
@@ -165,6 +169,13 @@ def _small(group: h5py.Group, name: str, length: int | None = None) -> Any:
     if dataset.nbytes > _SMALL_BYTES or (length is not None and len(dataset) != length):
         raise InputError(f"{group.file.filename} is damaged: {dataset.name} has the shape {dataset.shape}.")
     return dataset[()]
+
+
+def _vignetting(file: h5py.File) -> Vignetting | None:
+    if (levels := _small(file, "vignetting")) is None:
+        return None
+    attributes = file["vignetting"].attrs
+    return Vignetting(levels, attributes["first_px"], tuple(attributes["cell_px"].tolist()))
 
 
 def _grid(file: h5py.File) -> LensGrid | None:

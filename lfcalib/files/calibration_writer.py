@@ -22,6 +22,7 @@ from lfcalib.files.access import reading, writing
 from lfcalib.files.calibration_layout import FINDINGS_BYTES, LOG_LINE_BYTES, NO_DEPTH, slot_datasets
 from lfcalib.files.calibration_reader import stored_check_up
 from lfcalib.files.durable import sync
+from lfcalib.files.field_survey import survey_datasets
 from lfcalib.files.findings import Findings
 from lfcalib.files.lazy import open_hdf5, raw_offset
 
@@ -67,11 +68,16 @@ class CalibrationFile:
             self.data_sheet: str | None = file["model"].attrs["data_sheet"] if "model" in file else None
             names = [f"{prefix}{name}" for prefix in ("", "spare/") for name in self.slot_names]
             names += ["Ht", "log", "depths/finished", "depths/redo", "spare/holds"]
+            names += survey_datasets(self.depths) if "field" in file else []
             self._places = {name: self._place(file, name) for name in names}
         self._lock = threading.Lock()
         with writing(path):
             self._file = path.open("r+b", buffering=0)
         self._logged = int(np.count_nonzero(self.read("log")))
+
+    @property
+    def is_survey_due(self) -> bool:
+        return "field/finished" in self._places and not self.read("field/finished", 0)
 
     def read(self, name: str, *index: int) -> Any:
         offset, shape, dtype = self._locate(name, index)

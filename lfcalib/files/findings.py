@@ -10,6 +10,7 @@ from pydantic import TypeAdapter
 
 from lfcalib.estimation.estimate import Estimate
 from lfcalib.estimation.noise import NoiseModel
+from lfcalib.frames.imaging import Smear
 
 StepErrorPercent = list[float | None]  # [x, y]; positive is too long, None is "cannot tell"
 
@@ -37,6 +38,7 @@ class FieldFinding:
     shift_voxels: float
     noise_percent: float
     places: tuple[tuple[int, int, float], ...] = ()  # each place that was tried: sensor row, column, error in percent
+    has_alike_pixels: bool = False  # they lie at those places as at the cell, so sampling adds nothing
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ class ErrorFinding:
 
     @property
     def text(self) -> str:
-        return f"{self.percent:.1f} ± {self.uncertainty_percent:.1f} % (limit {self.limit_percent:g} %)"
+        return f"{self.estimate.percent_text} (limit {self.limit_percent:g} %)"
 
 
 @dataclass(frozen=True)
@@ -163,14 +165,6 @@ class Check:
 
 
 @dataclass(frozen=True)
-class Smear:
-    """Each pixel gets `share + row_s / exposure` of its column's light."""
-
-    share: float
-    row_s: float
-
-
-@dataclass(frozen=True)
 class Tilt:
     """To stay in one plane of focus, z follows the stage's x and y, in steps that are too small to see."""
 
@@ -189,6 +183,7 @@ class CheckUp:
     smear: Smear | None = None
     tilt: Tilt | None = None
     shared_errors: dict[str, tuple[float, float]] = default(default_factory=dict)  # energy share and its uncertainty
+    lenslet_scatter: tuple[float, float] | None = None  # as in `Imaging`
 
     def unproven(self, ignored: tuple[str, ...]) -> list[str]:
         skipped = (check for check in self.checks if check.outcome == "skipped" and check.name not in ignored)

@@ -7,7 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from lfcalib import limits
+from lfcalib.arrays.backprojection import swap_order
 from lfcalib.errors import InputError
+from lfcalib.files.field_survey import Survey
 from lfcalib.files.findings import CheckUp, Findings
 from lfcalib.files.lazy import BackprojectionArray, LazyArray
 
@@ -62,6 +64,10 @@ class Psf:
     is_on_demand: bool = False  # no file holds it: each depth is computed from those optics when it is read
     recipe_toml: str = ""
     exposure_s: np.ndarray | None = None  # (nz,)
+    sensor_px: tuple[int, int] | None = None
+    cell_px: tuple[float, float] | None = None  # where on the sensor the calibrated cell's centre lies
+    survey: Survey | None = None
+    measured_step_mm: np.ndarray | None = None
 
     def __repr__(self) -> str:
         ns, nt, nx, ny, nz = self.H.shape
@@ -93,6 +99,10 @@ class Psf:
             x, y = np.argwhere(~np.isfinite(depth).all(axis=(0, 1)))[0]
             raise InputError(f"{self.path}: H holds NaN or infinity, first at voxel ({x}, {y}) of depth {z}.")
         return depth
+
+    def windows(self, z: int) -> np.ndarray:
+        """The same as [x, y, s, t]."""
+        return swap_order(self.depth(z))
 
     def require_complete(self, purpose: str) -> None:
         if missing := int((self.state == MISSING).sum()):

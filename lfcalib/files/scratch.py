@@ -1,5 +1,6 @@
 """Arrays that are too large to hold in memory together."""
 
+import os
 import tempfile
 import threading
 from contextlib import suppress
@@ -12,24 +13,27 @@ from lfcalib.files.access import writing
 
 
 class ArraysOnDisk:
-    """Arrays of one shape, by index, in a file beside `output`. The system removes it even if the process is killed."""
+    """Arrays by index, in a file beside `output`. The system removes it even if the process is killed."""
 
     def __init__(self, output: Path) -> None:
         self._output, self._lock = output, threading.Lock()
+        self._places: dict[int, tuple[int, tuple[int, ...], np.dtype]] = {}
         with writing(output):
             self._file = tempfile.TemporaryFile(dir=output.absolute().parent)  # noqa: SIM115
 
     def __getitem__(self, index: int) -> np.ndarray:
-        array = np.empty(self._shape, self._dtype)
+        offset, shape, dtype = self._places[index]
+        array = np.empty(shape, dtype)
         with self._lock:
-            self._file.seek(index * array.nbytes)
+            self._file.seek(offset)
             self._file.readinto(array.data.cast("B"))
         return array
 
     def __setitem__(self, index: int, array: np.ndarray) -> None:
-        self._shape, self._dtype = array.shape, array.dtype
+        """An array keeps the shape and type that it first had."""
         with self._lock, writing(self._output):
-            self._file.seek(index * array.nbytes)
+            end = self._file.seek(0, os.SEEK_END)
+            self._file.seek(self._places.setdefault(index, (end, array.shape, array.dtype))[0])
             self._file.write(np.ascontiguousarray(array).data.cast("B"))
             self._file.flush()
 

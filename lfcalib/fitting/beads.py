@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -14,16 +14,33 @@ from lfcalib.estimation.noise import dark_level_and_noise
 from lfcalib.estimation.registration import energy
 from lfcalib.files.calibration_reader import read_imaging
 from lfcalib.files.psf import MISSING, Psf
+from lfcalib.fitting.depth_search import COARSE_PITCHES
 from lfcalib.fitting.patches import Patch
+from lfcalib.fitting.problem import match
+from lfcalib.fitting.stages import Stages
 from lfcalib.geometry.lens_grid import LensGrid
 from lfcalib.geometry.region import Region
 from lfcalib.optics.description import Optics
+from lfcalib.progress import Reporter
 
 T = TypeVar("T")
 # More would cost time and add little: seventeen frames of one bead give H to 2 %.
 _MOST_STACK_PATCHES, _MOST_BEADS, _MOST_PSF_PATCHES = 28, 48, 20
-# Of a blurred spot's own peak: where it ends.
-_EDGE_SHARE = 0.08
+_MOST_STACK_BEADS = 3
+# A blurred spot ends at this fraction of its peak.
+_EDGE_FRACTION = 0.08
+# Two peaks are two beads if the light between them falls below this fraction of the lower. One bead's ripples do not.
+_SADDLE_FRACTION = 0.7
+# A bead of a stack gets patches of its own down to this fraction of the brightest.
+_FAINTEST_FRACTION = 0.2
+# Beads that lie nearer each other share their patches through most of a stack.
+_APART_PITCHES = 5
+_WIDEST_PITCHES = 16
+_TRIED_SPOTS = 8
+# Real, crowded beads read an error of 0.35, and four real scenes 0.7 or more. Beads behind 0.25 waves read as much, but
+# their concentration is 0.53, where that of those scenes is 0.1 to 0.43.
+_MOST_POINT_ERROR, _LEAST_CONCENTRATION = 0.45, 0.48
+_AROUND = np.linspace(0, 2 * np.pi, 24, endpoint=False)
 # A bead this many times as bright as the usual one is several.
 _CLUMP_FACTOR = 1.7
 
@@ -41,69 +58,89 @@ class Frames:
 @dataclass(frozen=True)
 class _Spot:
     centre_px: np.ndarray
-    radius_px: float
-    counts: float
-    contrast: float
+    height: float
 
 
 def patches_of_stack(frames: Frames, z_step_mm: float) -> tuple[list[Patch], list[str]]:
-    """One group for each bead. Also says what was left out."""
-    pitch_px = frames.grid.pitch_px
+    """Return the patches of up to three beads, and notes on what was left out."""
+    pitch_px, shape = frames.grid.pitch_px, np.array(frames.read(0).shape)
     # Each bead is sharpest in some frame, and stands out most there.
     sharpest = np.max([_excess(frames.read(k), pitch_px)[::2, ::2] for k in range(frames.count)], axis=0)
-    beads = _spots(sharpest, pitch_px / 2, 0.35)
-    centres = [2 * bead.centre_px for bead in beads]
-    if not centres:
+    beads = [replace(spot, centre_px=2 * spot.centre_px) for spot in _spots(sharpest, pitch_px / 2)]
+    if not beads:
         raise InputError("No bead was found in the stack.")
-    shape = np.array(frames.read(0).shape)
-    rooms_px = [
-        min([np.inf, *(np.hypot(*(centre - other)) / 2 for other in centres if other is not centre)])
-        for centre in centres
-    ]
-    usual = np.median([bead.counts for bead in beads])
-    single = [k for k, bead in enumerate(beads) if bead.counts < _CLUMP_FACTOR * usual]
-    ranked = sorted(single, key=lambda k: -min(rooms_px[k], *centres[k], *(shape - centres[k])))[:3]
+
+    def room_px(bead: _Spot) -> float:
+        others = (np.hypot(*(bead.centre_px - other.centre_px)) / 2 for other in bright if other is not bead)
+        return min([*others, *bead.centre_px, *(shape - bead.centre_px)])
+
+    bright = [bead for bead in beads if bead.height > _FAINTEST_FRACTION * beads[0].height] or beads
+    usual = np.median([bead.height for bead in bright])
+    single = [bead for bead in bright if bead.height < _CLUMP_FACTOR * usual]
+    chosen: list[_Spot] = []
+    for bead in sorted(single, key=lambda bead: -room_px(bead)):
+        # A bead in the patches of one that is chosen already is fitted there.
+        if all(np.hypot(*(bead.centre_px - other.centre_px)) > _APART_PITCHES * pitch_px for other in chosen):
+            chosen = [*chosen, bead][:_MOST_STACK_BEADS]
     found = []
     for index in range(frames.count):
         frame = frames.read(index)
         excess = _excess(frame, pitch_px)
-        for k in ranked:
-            radius_px = _radius_px(excess, centres[k], min(rooms_px[k], shape.max() / 2))
-            if radius_px < rooms_px[k] and (patch := _cut(frame, frames, centres[k], radius_px, with_haze=False)):
-                patch.group, patch.stage_z_mm = k, (index - (frames.count - 1) / 2) * z_step_mm
+        for number, bead in enumerate(chosen):
+            if patch := _cut(frame, excess, frames, bead, is_cluttered=False):
+                patch.bead, patch.frame, patch.stage_z_mm = number, index, index * z_step_mm
                 found.append(patch)
-    notes = [f"{len(beads) - len(single)} clumps are left out."] if len(single) < len(beads) else []
-    if (lost := len(ranked) * frames.count - len(found)) > 0:
-        notes.append(f"{lost} patterns are left out: too dim, saturated, or too near a neighbour or the frame's edge.")
-    found.sort(key=lambda patch: (patch.group, patch.stage_z_mm))
-    return _spread(found, _MOST_STACK_PATCHES), notes
+    notes = [f"{len(bright) - len(single)} clumps are left out."] if len(single) < len(bright) else []
+    if (lost := len(chosen) * frames.count - len(found)) > 0:
+        notes.append(f"{lost} patterns are left out: too dim, saturated, or too near the frame's edge.")
+    found.sort(key=lambda patch: (patch.bead, patch.frame))
+    patches = _spread(found, _MOST_STACK_PATCHES)
+    return patches, notes
 
 
 def patches_of_beads(frames: Frames) -> tuple[list[Patch], list[str]]:
-    """Each bead is a group, as its depth is unknown."""
-    found, pitch_px, crowded = [], frames.grid.pitch_px, 0
+    """Return a patch for each bead, whose depth is unknown, and notes on what was left out."""
+    found: dict[Patch, float] = {}
+    pitch_px, seen = frames.grid.pitch_px, 0
     for index in range(frames.count):
         frame = frames.read(index)
-        spots = _spots(_excess(frame, pitch_px), pitch_px, _EDGE_SHARE)
-        for spot in spots:
-            others = (other for other in spots if other is not spot and other.contrast > 0.2 * spot.contrast)
-            is_alone = all(
-                np.hypot(*(spot.centre_px - other.centre_px)) > spot.radius_px + other.radius_px for other in others
-            )
-            patch = _cut(frame, frames, spot.centre_px, spot.radius_px, with_haze=True) if is_alone else None
-            crowded += patch is None
-            found += [(spot, patch)] if patch else []
+        spots = _spots(excess := _excess(frame, pitch_px), pitch_px)
+        cuts = [(_cut(frame, excess, frames, spot, is_cluttered=True), spot) for spot in spots[: 2 * _MOST_BEADS]]
+        found |= {patch: patch.clutter_energy / spot.height**2 for patch, spot in cuts if patch}
+        seen += len(cuts)
     if not found:
-        raise InputError("No bead was found that lies alone, unsaturated and clear of the frame's edge.")
-    usual = np.median([spot.counts for spot, _ in found])
-    single = [(spot, patch) for spot, patch in found if spot.counts < _CLUMP_FACTOR**2 * usual]
-    patches = [patch for _, patch in sorted(single, key=lambda pair: pair[1].clutter_energy / energy(pair[1].light))][
-        :_MOST_BEADS
-    ]
-    for group, patch in enumerate(patches):
-        patch.group = group
-    left_out = crowded + len(found) - len(single)
-    return patches, [f"{left_out} beads are left out: clumps, saturated, crowded or at the edge."] * bool(left_out)
+        raise InputError("No bead was found that is bright, unsaturated and clear of the frame's edge.")
+
+    # The patches with the least clutter, for their bead's own light, come first.
+    patches = sorted(found, key=found.__getitem__)[:_MOST_BEADS]
+    for bead, patch in enumerate(patches):
+        patch.bead = bead
+    left_out = [f"{seen - len(found)} beads are left out: too dim, saturated, or too near the frame's edge."]
+    return patches, left_out * (seen > len(found))
+
+
+def shows_beads(frames: Frames, optics: Optics, reporter: Reporter) -> bool:
+    """Return whether a point explains some of the brightest spots."""
+    patches = []
+    for index in _spread(range(frames.count), 3):
+        frame = frames.read(index)
+        spots = _spots(excess := _excess(frame, frames.grid.pitch_px), frames.grid.pitch_px)
+        cuts = (_cut(frame, excess, frames, spot, is_cluttered=False) for spot in spots[: 3 * _TRIED_SPOTS])
+        patches += [patch for patch in cuts if patch]
+    patches = sorted(patches, key=lambda patch: patch.image.size)[:_TRIED_SPOTS]
+    if not patches:
+        return False
+    state, blur_px = Stages(optics, reporter).first_start(patches), COARSE_PITCHES / 2 * frames.grid.pitch_px
+
+    def likeness(patch: Patch) -> tuple[float, float]:
+        """Return a point's relative error, and how concentrated the light is in comparison with a point's."""
+        matched = match(patch, state.render(patch, False), blur_px)
+        light, pattern = (np.maximum(v - np.median(v), 0) for v in (matched.light, matched.shapes[0]))
+        light, pattern = (v * (v > 0.1 * v.max()) for v in (light, pattern))
+        return matched.relative_error, energy(light) * pattern.sum() ** 2 / (energy(pattern) * light.sum() ** 2 + 1e-30)
+
+    error, concentration = np.median([likeness(patch) for patch in patches], axis=0)
+    return bool(error < _MOST_POINT_ERROR or concentration > _LEAST_CONCENTRATION)
 
 
 def patches_of_psf(psf: Psf, optics: Optics) -> list[Patch]:
@@ -117,7 +154,7 @@ def patches_of_psf(psf: Psf, optics: Optics) -> list[Patch]:
     basis_px = np.divide((nx, ny), own.cell)[:, None] * np.linalg.solve(
         own.matrix, optics.lens_array.basis_um / optics.sensor.pixel_um
     )
-    imaging, random, patches = read_imaging(psf.path), np.random.default_rng(0), []
+    imaging, random, patches = read_imaging(psf.path), np.random.default_rng(0), list[Patch]()
     depths = _spread([z for z in range(nz) if psf.state[z].any()], _MOST_PSF_PATCHES // 2)
     for z in depths:
         voxels = random.permutation(np.argwhere(psf.state[z] != MISSING))[
@@ -131,8 +168,8 @@ def patches_of_psf(psf: Psf, optics: Optics) -> list[Patch]:
             low, high = np.maximum(lit.min(axis=0) - min(nx, ny) // 2, 0), lit.max(axis=0) + min(nx, ny) // 2 + 1
             image = window[low[0] : high[0], low[1] : high[1]]
             lenslet_px = np.array([nx // 2 - x + (ns - 1) // 2, ny // 2 - y + (nt - 1) // 2]) - low
-            group, z_mm = (z, 0.0) if psf.z_mm is None else (0, float(psf.z_mm[z] - psf.z_mm.mean()))
-            patches.append(Patch(image, np.ones(image.shape, bool), basis_px, lenslet_px, group, z_mm))
+            bead, z_mm = (len(patches), None) if psf.z_mm is None else (0, float(psf.z_mm[z]))
+            patches.append(Patch(image, np.ones(image.shape, bool), basis_px, lenslet_px, bead, z_mm, z))
             patches[-1].is_resampled = bool(imaging and imaging.rectification.resampled)
     return patches
 
@@ -151,8 +188,8 @@ def _excess(frame: np.ndarray, pitch_px: float) -> np.ndarray:
     )
 
 
-def _spots(excess: np.ndarray, pitch_px: float, edge_share: float) -> list[_Spot]:
-    """From the highest down, each with what joins it above a share of its own height."""
+def _spots(excess: np.ndarray, pitch_px: float) -> list[_Spot]:
+    """Return the peaks that stand clear of higher ones, from the highest down."""
     level, noise = dark_level_and_noise(excess)
     least = max(level + search_sigmas(round(excess.size / pitch_px**2)) * noise, 0.02 * excess.max())
     peaks = np.argwhere((excess == ndimage.maximum_filter(excess, math.ceil(pitch_px))) & (excess > least))
@@ -162,45 +199,48 @@ def _spots(excess: np.ndarray, pitch_px: float, edge_share: float) -> list[_Spot
         near = Region(int(peak[0]), int(peak[1]), 1, 1).grown(reach).overlap(Region(0, 0, *excess.shape))
         if near is None or is_taken[tuple(peak)]:
             continue
-        labels = ndimage.label(excess[near.slices] > max(edge_share * height, (level + least) / 2))[0]
+        labels = ndimage.label(excess[near.slices] > _SADDLE_FRACTION * height)[0]
         is_own = labels == labels[tuple(peak - near[:2])]
         is_joined = bool(is_taken[near.slices][is_own].any())
         is_taken[near.slices] |= is_own
         if not is_joined:
             places, weights = np.argwhere(is_own) + near[:2], excess[near.slices][is_own]
-            centre_px = weights @ places / weights.sum()
-            spots.append(_Spot(centre_px, float(np.hypot(*(places - centre_px).T).max()), float(weights.sum()), height))
+            spots.append(_Spot(weights @ places / weights.sum(), height))
     return spots
 
 
-def _radius_px(excess: np.ndarray, centre_px: np.ndarray, most_px: float) -> float:
-    """Where a pattern's light ends, ring by ring. Infinite if it does not within `most_px`."""
-    distances = np.hypot(*(np.indices(excess.shape)[:, ::2, ::2] - centre_px[:, None, None])).astype(int).ravel() // 2
-    rings = (np.bincount(distances, excess[::2, ::2].ravel()) / np.maximum(np.bincount(distances), 1))[
-        : math.ceil(most_px / 2)
-    ]
-    dark = np.flatnonzero((rings < _EDGE_SHARE * rings.max()) & (np.arange(len(rings)) > rings.argmax()))
-    return 2.0 * dark[0] if len(dark) else math.inf
+def _radius_px(excess: np.ndarray, centre_px: np.ndarray, pitch_px: float) -> float:
+    """Return where a pattern's light ends. Each ring counts by its median, which a neighbour hardly moves."""
+    radii_px = np.arange(0, min(_WIDEST_PITCHES * pitch_px, max(excess.shape) / 2), pitch_px / 6)
+    places = centre_px[:, None, None] + np.array([np.outer(radii_px, wave(_AROUND)) for wave in (np.cos, np.sin)])
+    rings = np.median(ndimage.map_coordinates(excess, places, order=0, mode="nearest"), axis=1)
+    # On a hill of other beads' light it ends where the rings have fallen far, and fall no further.
+    peaks, further = np.maximum.accumulate(rings), np.append(rings[3:], [-np.inf] * 3)[: len(rings)]
+    is_level = (rings < 0.4 * peaks) & (rings - further < _EDGE_FRACTION / 2 * peaks)
+    dark = np.flatnonzero(((rings < _EDGE_FRACTION * peaks) | is_level) & (radii_px > pitch_px / 2))
+    return float(radii_px[dark[0] if len(dark) else -1])
 
 
-def _cut(frame: np.ndarray, frames: Frames, centre_px: np.ndarray, radius_px: float, with_haze: bool) -> Patch | None:
-    grid, (row, column), whole = frames.grid, centre_px.round().astype(int).tolist(), Region(0, 0, *frame.shape)
-    half = math.ceil(radius_px + 0.25 * grid.pitch_px)
-    region = Region(row, column, 1, 1).grown(half).overlap(whole)
-    if region is None or not whole.contains(Region(row, column, 1, 1).grown(round(0.7 * radius_px))):
+def _cut(frame: np.ndarray, excess: np.ndarray, frames: Frames, spot: _Spot, is_cluttered: bool) -> Patch | None:
+    """If the frame `is_cluttered`, it may hold the light of many beads far out of focus."""
+    grid, (row, column), whole = frames.grid, spot.centre_px.round().astype(int).tolist(), Region(0, 0, *frame.shape)
+    radius_px, middle = _radius_px(excess, spot.centre_px, grid.pitch_px), Region(row, column, 1, 1)
+    wanted = middle.grown(math.ceil(radius_px + 0.25 * grid.pitch_px))
+    if (region := wanted.overlap(whole)) is None or not whole.contains(middle.grown(round(0.7 * radius_px))):
         return None
     image = frame[region.slices]
-    lenslet_px = grid.origin_px + grid.departure_px(centre_px) - region[:2]
+    lenslet_px = grid.origin_px + grid.departure_px(spot.centre_px) - region[:2]
     patch = Patch(np.nan_to_num(image), np.isfinite(image), grid.basis_px, lenslet_px, at_px=(row, column))
-    if with_haze and frames.white is not None:
+    patch.found_px, patch.is_cropped = spot.centre_px - region[:2], region != wanted
+    if frames.white is not None:
+        patch.haze = frames.white[region.slices]
+    if frames.white is not None and is_cluttered:
         around = region.grown(math.ceil(grid.pitch_px)).overlap(whole) or region
         is_rim = np.ones(around[2:], bool)
         is_rim[region.within(around)] = False
         white, seen = frames.white[around.slices][is_rim], np.nan_to_num(frame[around.slices][is_rim])
-        patch.haze = frames.white[region.slices]
-        patch.clutter_energy = image.size * float(np.var(seen - np.polyval(np.polyfit(white, seen, 1), white)))
+        if white.size:
+            patch.clutter_energy = image.size * float(np.var(seen - np.polyval(np.polyfit(white, seen, 1), white)))
     is_clipped = np.count_nonzero(~patch.is_used) > 0.3 * np.count_nonzero(patch.light > 0.3 * patch.light.max())
-    is_dim = (
-        patch.light.max() < 2 * search_sigmas(image.size) * dark_level_and_noise(patch.light)[1] and patch.haze is None
-    )
-    return None if is_clipped or is_dim else patch
+    is_dim = patch.light.max() < 2 * search_sigmas(image.size) * dark_level_and_noise(patch.light)[1]
+    return None if is_clipped or (is_dim and not patch.clutter_energy) else patch

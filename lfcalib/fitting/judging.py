@@ -1,154 +1,179 @@
-"""Fitting some patches, and judging the result on the others."""
+"""Fitting the optics to patches of beads, and judging the H that they give."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 from lfcalib.arrays.threads import in_parallel
 from lfcalib.errors import InputError
-from lfcalib.estimation.registration import energy
-from lfcalib.fitting.parameters import CREDIBLE_SPREADS, Parameter, parameters_of
+from lfcalib.fitting.depth_errors import Evidence
+from lfcalib.fitting.depth_verdict import judge_depths, too_short, unexplained, without_errors
+from lfcalib.fitting.driver import Fit, fit_optics
+from lfcalib.fitting.parameters import as_saved, micro_image_radius_px, parameters_of
 from lfcalib.fitting.patches import Patch
-from lfcalib.fitting.problem import Problem, State, miss_of, residual
-from lfcalib.fitting.result import FittedOptics, FittedValue, Zone
-from lfcalib.fitting.stages import FINE_BLUR_PX, Stages
+from lfcalib.fitting.problem import FINE_BLUR_PX, State, match, relative_energies
+from lfcalib.fitting.result import FittedOptics, FittedValue, Zone, fitted_values
+from lfcalib.fitting.stages import Stages, shows_only_the_focus
+from lfcalib.fitting.z_scale import NominalDepths, judge_z_scale, rescaled
 from lfcalib.optics.description import Optics, Source
+from lfcalib.progress import Reporter
 from lfcalib.quality.verdict import length_text
 
 _FEWEST_PATCHES = 4
-# The most that lenslets which differ as real ones do leave beyond noise.
-_SCATTER_PERCENT = 6.0
-# Halfway from that to the 12 % or more that a fit leaves when it has gone astray.
-_MOST_MISS_PERCENT = 9.0
-# A bead that misses this many times as much as the usual one is two beads, or something else.
-_ODD_FACTOR = 1.5
+# A bead whose relative error is this many times the median is two beads, or something else. An error
+# below the limit is no reason to leave it out, and leaving it out would hide that error.
+_ODD_FACTOR, _LEAST_ODD_ERROR = 1.5, 0.1
 _FEWEST_BEADS_IN_A_ZONE = 4
+# A change of the z scale by more than this also changes the patterns' shape, so the optics are fitted again.
+_NOTABLE_SCALE = 0.01
+# Micro images that lie further from the lens grid put more than the limit into H, on any real sensor.
+_MOST_SHIFT_PX = 0.5
+# A fit moves them by up to this much to make up for what the model lacks. That is counted with the parameters.
+_USUAL_SHIFT_PX = 0.15
 
 
 def fit_and_judge(
     sheet: Optics,
     patches: list[Patch],
     notes: list[str],
-    checkpoint: Callable[[], object],
-    say: Callable[[str], object],
+    nominal: NominalDepths,
+    reporter: Reporter,
+    white: Patch | None = None,
 ) -> FittedOptics:
     if len(patches) < _FEWEST_PATCHES:
         raise InputError(
             f"A fit needs at least {_FEWEST_PATCHES} usable patterns, and there are {len(patches)}. {' '.join(notes)}"
         )
-    stages, are_single = Stages(sheet, checkpoint), len({patch.group for patch in patches}) == len(patches)
-    say(f"Finding the depths of {len(patches)} patterns")
-    located = stages.locate(patches)
-    if are_single:
-        misses = np.array(in_parallel(lambda p: miss_of(p, located.render(p, False), p.pitch_px / 5), patches))
-        usual = [patch for patch, miss in zip(patches, misses, strict=True) if miss <= _ODD_FACTOR * np.median(misses)]
-        if _FEWEST_PATCHES <= len(usual) < len(patches):
-            notes, patches = (
-                [*notes, f"{len(patches) - len(usual)} patterns are left out, as no one bead gives them."],
-                usual,
-            )
+    stages, are_single = Stages(sheet, reporter, white=white), len({patch.bead for patch in patches}) == len(patches)
+    reporter.activity(f"Finding the depths of {len(patches)} patterns")
+    located = stages.first_start(patches)
+    count, patches = len(patches), _usual(patches, located) if are_single else patches
     held_out = patches[2::4]
     fitted = [patch for patch in patches if patch not in held_out]
-    say(f"Fitting the optics to {len(fitted)} patterns")
-    state, ordered, uncertainties = stages.fit(fitted, located)
-    left, noise = _relative_energies(fitted, state).mean(axis=0)
-    if 100**2 * (left - noise) > _SCATTER_PERCENT**2 and (start := stages.better_start(patches, located)):
-        say("Fitting again, from strong spherical aberration")
-        second = stages.fit(fitted, start)
-        if _miss_percent(fitted, second[0]) < 100 * math.sqrt(left):
-            state, ordered, uncertainties = second
-    say(f"Testing on {len(held_out)} other patterns")
-    is_z_known = {patch.group for patch in held_out} <= {patch.group for patch in fitted}
-    if not is_z_known:
-        again = stages.locate(held_out, state.optics)
-        state = replace(
-            state, source_px=state.source_px | again.source_px, group_z_mm=state.group_z_mm | again.group_z_mm
-        )
-    state = stages.place(held_out, state, is_z_free=not is_z_known, to_the_end=True)
-    before = stages.place(held_out, replace(located, optics=ordered), to_the_end=True)
-    energies = _relative_energies(held_out, state)
-    miss, noise = (100 * np.sqrt(energies.mean(axis=0))).tolist()
-    values = _values(ordered, state.optics, uncertainties)
-    problems, doubt = [], None
-    # The light of other beads is judged from a pattern's surroundings, and so only as well as it repeats.
-    leeway = 2 * 100**2 * energies[:, 1].std() / math.sqrt(max(len(held_out) - 1, 1))
-    least, beyond, most = (math.sqrt(max(miss**2 - noise**2 + side * leeway, 0)) for side in (-1, 0, 1))
-    if least <= _MOST_MISS_PERCENT < most:
-        doubt = (
-            f"Noise and other beads' light leave it open whether the model is right: it misses by {least:.0f} to "
-            f"{most:.0f} % beyond them (limit {_MOST_MISS_PERCENT:g} %). A z-stack of a lone, bright bead would tell."
-        )
-    elif beyond > _MOST_MISS_PERCENT:
-        problems.append(
-            f"The model does not explain the frames: {beyond:.0f} % is left beyond noise "
-            f"(limit {_MOST_MISS_PERCENT:g} %). Check the optics file, source.diameter_um and the lens grid, and look "
-            "at the residuals in the report."
-        )
-    if doubtful := [value.key for value in values if not value.is_credible]:
-        problems.append(f"These values are not credible, so far from the data sheet: {', '.join(doubtful)}.")
-    if len({patch.stage_z_mm for patch in patches}) > 1:
-        notes = [*notes, f"The frames' z runs {'away from' if state.direction > 0 else 'towards'} the lens."]
+    reporter.activity(f"Fitting the optics to {len(fitted)} patterns")
+    fit = fit_optics(stages, fitted, held_out, located)
+    # Only the fitted optics show every bead that is two, or is placed wrongly.
+    if are_single and len(usual := _usual(patches, fit.state)) < len(patches) and set(usual) & set(held_out):
+        patches, held_out, fitted = ([p for p in group if p in usual] for group in (patches, held_out, fitted))
+        fit = _polished(fit, fit.stages, fit.state, fitted, held_out)
+    notes = notes + [f"{count - len(patches)} patterns are left out, as no one bead gives them."] * (
+        count > len(patches)
+    )
+    ordered = fit.stages.sheet
+    scale = judge_z_scale(ordered, fit, patches, fitted, nominal)
+    if abs(scale.factor - 1) > _NOTABLE_SCALE:
+        fit = _at_scale(fit, scale.factor, fitted, held_out)
+        scale = judge_z_scale(ordered, fit, patches, fitted, nominal)
+    state = rescaled(fit.state, scale.factor)
+
+    # From here on the optics are those that the file will give, and H is that of a point.
+    saved = as_saved(state.optics.model_copy(update={"source": Source()}))
+    state = replace(state, optics=saved.model_copy(update={"source": sheet.source}))
+    energies = dict(zip(patches, relative_energies(patches, state), strict=True))
+    parameters, covariance = parameters_of(fit.stages.sheet), fit.covariance
+    reporter.activity("Estimating the error of H at each depth")
+    evidence = Evidence(
+        saved,
+        parameters,
+        covariance,
+        scale.responses,
+        scale.error,
+        None if nominal.is_measured_psf else _on_grid(sheet, saved),
+        np.array([state.z_mm(patch) for patch in patches]),
+        np.array(list(energies.values())),
+        any(patch.clutter_energy for patch in patches),
+    )
+    values = fitted_values(ordered, saved, parameters, np.sqrt(np.diag(covariance)))
+    if scale.magnification_error is not None:
+        old, new = sheet.objective.magnification, saved.objective.magnification
+        values.insert(1, FittedValue("objective.magnification", old, new, new * scale.magnification_error, True))
+    doubtful = ", ".join(value.key for value in values if not value.is_credible)
+    problems = [*([] if nominal.is_measured_psf else _grid_problems(sheet, saved)), *scale.problems]
+    if shows_only_the_focus(state, patches):
+        verdict = without_errors([*scale.problems, too_short(evidence), *filter(None, [unexplained(evidence)])])
+    else:
+        verdict = judge_depths(evidence, problems, scale.advice, reporter)
+        if doubtful:
+            incredible = f"These values are not credible, so far from the data sheet: {doubtful}."
+            verdict = without_errors([*verdict.problems, incredible])
+    if crowded := sum(len(state.places[patch]) > 1 for patch in patches):
+        notes = [*notes, f"In {crowded} patterns a neighbouring bead overlaps, and is fitted too."]
     if ordered.array != sheet.array:
         notes = [*notes, "The lens types lie in another order than the optics file gave."]
-    zones = _zones(patches, state, stages) if are_single else []
+    before = fit.stages.place(held_out, replace(located, optics=ordered), to_the_end=True)
+    miss, noise = _rms_percent([energies[patch] for patch in held_out])
     return FittedOptics(
-        # The source was the bead's. H is that of a point.
-        Optics.model_validate(_rounded(state.optics, uncertainties).model_dump() | {"source": Source()}),
+        saved.model_copy(update={"fit": verdict.record}),
         values,
-        round(_miss_percent(held_out, before), 2),
-        round(miss, 2),
-        round(noise, 2),
+        _rms_percent(relative_energies(held_out, before))[0],
+        miss,
+        noise,
         len(fitted),
         len(held_out),
-        problems,
-        notes,
-        zones,
+        verdict.problems,
+        [*notes, *scale.notes, *verdict.notes],
+        _zones(patches, state, fit.stages) if are_single else [],
         [_example(patch, state) for patch in held_out[:: max(1, len(held_out) // 4)][:4]],
-        doubt,
+        verdict.doubt,
+        verdict.depths,
     )
 
 
-def _miss_percent(patches: Sequence[Patch], state: State) -> float:
-    return 100 * math.sqrt(_relative_energies(patches, state)[:, 0].mean())
+def _usual(patches: list[Patch], state: State) -> list[Patch]:
+    errors = in_parallel(lambda p: match(p, state.render(p, False), p.pitch_px / 5).relative_error, patches)
+    limit = max(_ODD_FACTOR * float(np.median(errors)), _LEAST_ODD_ERROR)
+    usual = [patch for patch, error in zip(patches, errors, strict=True) if error <= limit]
+    return usual if len(usual) >= _FEWEST_PATCHES else patches
 
 
-def _relative_energies(patches: Sequence[Patch], state: State) -> np.ndarray:
-    """For each patch, of its miss as rectification would blur it, and of what noise and clutter give."""
-
-    def shares(patch: Patch) -> tuple[float, float]:
-        pattern = state.render(patch)
-        (left, light, _), sharp = residual(patch, pattern, FINE_BLUR_PX), residual(patch, pattern)[0]
-        # Optics pass next to nothing in the corners of the spectrum, so a chequerboard's share is noise.
-        chequered = np.diff(np.diff(sharp, 2, axis=0), 2, axis=1) / 6
-        kept = energy(ndimage.gaussian_filter(np.pad([[1.0]], 3), FINE_BLUR_PX, truncate=3))
-        noise = max(energy(chequered) * kept, patch.clutter_energy * (1 + kept) / 2)
-        return energy(left) / (energy(light) + 1e-30), min(noise, energy(left)) / (energy(light) + 1e-30)
-
-    return np.array(in_parallel(shares, patches))
+def _at_scale(fit: Fit, scale: float, fitted: list[Patch], held_out: list[Patch]) -> Fit:
+    """The data sheet's aperture is scaled too, as the frames give it only in its ratio to the magnification."""
+    state, sheet = rescaled(fit.state, scale), fit.stages.sheet
+    factor = state.optics.objective.magnification / sheet.objective.magnification
+    changes = {name: factor * getattr(sheet.objective, name) for name in ("magnification", "numerical_aperture")}
+    if changes["numerical_aperture"] < 0.99 * sheet.objective.refractive_index:
+        sheet = sheet.model_copy(update={"objective": sheet.objective.model_copy(update=changes)})
+    return _polished(fit, replace(fit.stages, sheet=sheet), state, fitted, held_out)
 
 
-def _values(sheet: Optics, fitted: Optics, uncertainties: dict[Parameter, float]) -> list[FittedValue]:
-    pairs = [(parameter, parameter.value_in(sheet), parameter.value_in(fitted)) for parameter in uncertainties]
+def _polished(fit: Fit, stages: Stages, state: State, fitted: list[Patch], held_out: list[Patch]) -> Fit:
+    state, linearised = stages.polish(fitted, state)
+    state = stages.problem(held_out, state, (), FINE_BLUR_PX).solve(4)
+    return Fit(state, stages, linearised, fit.excess)
+
+
+def _on_grid(sheet: Optics, fitted: Optics) -> Optics | None:
+    """Return the optics with their micro images back at the lens grid, or None if they hardly left it."""
+    given = np.array(sheet.objective.pupil_centre)
+    shift = fitted.objective.pupil_centre - given
+    if (shift_px := np.hypot(*shift) * micro_image_radius_px(fitted)) < _USUAL_SHIFT_PX:
+        return None
+    centre = tuple((given + shift * _USUAL_SHIFT_PX / shift_px).tolist())
+    return fitted.model_copy(update={"objective": fitted.objective.model_copy(update={"pupil_centre": centre})})
+
+
+def _grid_problems(sheet: Optics, fitted: Optics) -> list[str]:
+    centre = fitted.objective.pupil_centre
+    down, across = np.subtract(centre, sheet.objective.pupil_centre) * micro_image_radius_px(fitted)
+    if math.hypot(down, across) < _MOST_SHIFT_PX:
+        return []
     return [
-        FittedValue(
-            parameter.key, old, new, uncertainties[parameter], abs(new - old) < CREDIBLE_SPREADS * parameter.spread
-        )
-        for parameter, old, new in pairs
+        f"The lens grid (the white frame's, or --grid) is not that of the stack or frames: their micro images lie "
+        f"{down:+.1f} px down and {across:+.1f} px across from it. Take the white frame with the same region of the "
+        f"sensor, without touching the array. If the pupil is truly off centre, set objective.pupil_centre = "
+        f"[{centre[0]:.3f}, {centre[1]:.3f}] and fit again."
     ]
 
 
-def _rounded(optics: Optics, parameters: dict[Parameter, float]) -> Optics:
-    for parameter in parameters:
-        optics = parameter.set_in(optics, float(f"{parameter.value_in(optics):.6g}"))
-    return optics
+def _rms_percent(energies: Sequence[np.ndarray] | np.ndarray) -> list[float]:
+    return (100 * np.sqrt(np.mean(energies, axis=0))).round(2).tolist()
 
 
 def _example(patch: Patch, state: State) -> tuple[str, np.ndarray, np.ndarray]:
-    left, light, _ = residual(patch, state.render(patch))
-    return f"z = {length_text(state.z_mm(patch), '.3g')}", light, light - left
+    residual, light = (values.reshape(patch.image.shape) for values in match(patch, state.render(patch))[:2])
+    return f"z = {length_text(state.z_mm(patch), '.3g')}", light, light - residual
 
 
 def _zones(patches: list[Patch], state: State, stages: Stages) -> list[Zone]:
@@ -159,18 +184,14 @@ def _zones(patches: list[Patch], state: State, stages: Stages) -> list[Zone]:
         "Centre" if near else f"{'Bottom' if low else 'Top'} {'right' if east else 'left'}"
         for near, low, east in zip(distances < 0.5 * distances.max(), down, right, strict=True)
     ]
-    terms = [
-        p
-        for p in parameters_of(state.optics, False)
-        if p.name.startswith(("astig", "coma")) or p.key == "aberrations.spherical"
-    ]
-    zones = []
+    wavefront = [p for p in parameters_of(state.optics) if p.table == "aberrations"]
+    terms = [p for p in wavefront if p.name.startswith(("astig", "coma", "spherical"))]
+    stages, zones = replace(stages, sheet=state.optics), []
     for name in sorted(set(names), key=lambda name: (name != "Centre", name)):
         inside = [patch for patch, own in zip(patches, names, strict=True) if own == name]
         if len(inside) >= _FEWEST_BEADS_IN_A_ZONE:
-            local = Problem(
-                inside, state, state.optics, terms, blur_px=FINE_BLUR_PX, checkpoint=stages.checkpoint
-            ).solve(4)
+            local = stages.problem(inside, state, terms, FINE_BLUR_PX).solve(3)
             change = math.hypot(*(term.value_in(local.optics) - term.value_in(state.optics) for term in terms))
-            zones.append(Zone(name, len(inside), round(_miss_percent(inside, state), 1), round(change, 3)))
+            miss = _rms_percent(relative_energies(inside, state))[0]
+            zones.append(Zone(name, len(inside), round(miss, 1), round(change, 3)))
     return zones if len(zones) > 1 else []

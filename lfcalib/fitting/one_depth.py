@@ -1,4 +1,4 @@
-"""The model of one depth of a calibration: its fit, its error on fresh frames, and its H."""
+"""The model of one depth of a calibration: its error on fresh frames, and its H."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -10,27 +10,14 @@ from lfcalib.arrays.threads import in_parallel
 from lfcalib.estimation.estimate import Estimate
 from lfcalib.estimation.registration import energy
 from lfcalib.fitting.patches import Patch
-from lfcalib.fitting.problem import State, residual, samples_per_pixel, z_unit_mm
-from lfcalib.fitting.stages import Stages
+from lfcalib.fitting.problem import State, match, samples_per_pixel, z_unit_mm
 from lfcalib.geometry.rectification import Rectification
 from lfcalib.optics.computed_psf import ComputedPsf, MeasuredLike
-from lfcalib.optics.description import Depths, Optics, Source
+from lfcalib.optics.description import Depths, FitRecord, Optics, Source
+from lfcalib.progress import Reporter
 
 # Gives a patch's image as a window of H. For the patches of one voxel, each source then lies nearly in the same place.
 Cut = Callable[[Patch, np.ndarray], np.ndarray]
-
-
-def fit_depth(stages: Stages, patches: Sequence[Patch], is_warm: bool) -> State:
-    """If it `is_warm`, the stages begin with the optics of another depth."""
-    return stages.fit(patches, stages.locate(patches), is_warm=is_warm)[0]
-
-
-def place_fresh(stages: Stages, state: State, patches: Sequence[Patch]) -> State:
-    """Nothing is fitted to fresh frames but where the source stood sideways."""
-    # The stage's origin lies beside the model's, by the same amount in every frame.
-    aside_px = np.median([source - patch.first_guess_px for patch, source in state.source_px.items()], axis=0)
-    state = replace(state, source_px=state.source_px | {patch: patch.first_guess_px + aside_px for patch in patches})
-    return stages.place(patches, state, is_z_free=False, to_the_end=True)
 
 
 def model_error(state: State, groups: Sequence[Sequence[Patch]], cut: Cut) -> tuple[Estimate, float]:
@@ -40,12 +27,13 @@ def model_error(state: State, groups: Sequence[Sequence[Patch]], cut: Cut) -> tu
     lenslets' scatter are not. But the stage misses, and errors at two places are only partly alike. How alike is read
     from one that is known: a small defocus.
     """
-    defocused = replace(state, group_z_mm={k: z + 0.3 * z_unit_mm(state.optics) for k, z in state.group_z_mm.items()})
+    defocus = 0, 0, 0.3 * z_unit_mm(state.optics)
+    defocused = replace(state, places={patch: places + defocus for patch, places in state.places.items()})
 
     def windows(patch: Patch) -> np.ndarray:
-        pattern = state.render(patch)
-        left, light, _ = residual(patch, pattern)
-        known = cut(patch, defocused.render(patch) - pattern)
+        patterns = state.render(patch)
+        left, light = (values.reshape(patch.image.shape) for values in match(patch, patterns)[:2])
+        known = cut(patch, defocused.render(patch)[0] - patterns[0])
         return np.array([cut(patch, left) / np.linalg.norm(cut(patch, light)), known / np.linalg.norm(known)])
 
     shares, misses = [], []
@@ -59,22 +47,20 @@ def model_error(state: State, groups: Sequence[Sequence[Patch]], cut: Cut) -> tu
 
 def optics_at_depth(state: State, patch: Patch) -> Optics:
     """For a point at the depth that was fitted."""
-    changes = {"depths": Depths(z_mm=(float(state.z_mm(patch)),)), "source": Source()}
+    changes = {"depths": Depths(z_mm=(float(state.z_mm(patch)),)), "source": Source(), "fit": FitRecord()}
     return state.optics.model_copy(update=changes | {"oversampling": samples_per_pixel(state.optics, patch, True)})
 
 
 def fill_windows(
     windows: np.ndarray,
     optics: Optics,
-    state: State,
     rectification: Rectification,
     flux: float,
-    progress: Callable[[float], object],
+    reporter: Reporter,
 ) -> None:
     """Into `windows` (nx, ny, ns, nt). `flux` is what all the light that reaches the array would give."""
-    rows, columns = np.linalg.solve(rectification.matrix, state.shift_px).tolist()
-    like = MeasuredLike(rectification.cell, rectification.resampled, (rows, columns))
-    computed = ComputedPsf(optics, like).depth(0, progress).transpose(2, 3, 0, 1)
+    like = MeasuredLike(rectification.cell, rectification.resampled)
+    computed = ComputedPsf(optics, like).windows(0, reporter)
     halves = np.minimum(computed.shape[2:], windows.shape[2:]) // 2
     ours, theirs = (
         [slice(n // 2 - half, n // 2 + half + 1) for n, half in zip(a.shape[2:], halves, strict=True)]

@@ -1,23 +1,38 @@
 """The numbers of an optics file that a fit may change."""
 
+import math
+from contextlib import suppress
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any
 
-from lfcalib.optics.description import Optics
+from lfcalib.errors import InputError
+from lfcalib.optics.description import Optics, parse_optics
 from lfcalib.optics.pupil import ZERNIKE_ORDERS
 
-# One standard deviation of how far real optics lie from their data sheet, and the most that is credible, in those.
-_LENGTH_SPREAD, _WAVES_SPREAD, _APODISATION_SPREAD, _LENSLET_SPREAD = 0.07, 0.15, 0.5, 0.3
-CREDIBLE_SPREADS = 3.0
+# The prior's standard deviations: how far real optics lie from their data sheet. Real sensors blur by 0.4 to 0.9 px.
+_LENGTH_SIGMA, _WAVES_SIGMA, _APODISATION_SIGMA, _LENSLET_SIGMA = 0.07, 0.15, 0.5, 0.3
+_CENTRE_SIGMA_PX, _BLUR_SIGMA_PX2 = 1.0, 1.0
+# A value that lies further from the data sheet than this many of them is not credible.
+CREDIBLE_SIGMAS = 3.0
+
+
+class Detail(IntEnum):
+    """How fine the detail is in which a parameter shows. The coarse ones are fitted first."""
+
+    COARSE = 0
+    MIDDLE = 1
+    FINE = 2
 
 
 @dataclass(frozen=True)
 class Parameter:
     table: str
     name: str
-    spread: float
+    sigma: float  # of the prior
+    detail: Detail = Detail.COARSE
     index: int | None = None  # in a list of values
-    is_basic: bool = True  # it shapes the pattern as a whole, and is fitted first
+    is_squared: bool = False  # its square is fitted, as the value itself has no gradient at zero
 
     @property
     def key(self) -> str:
@@ -36,19 +51,62 @@ class Parameter:
         table = table | {self.name: new} if isinstance(table, dict) else table.model_copy(update={self.name: new})
         return optics.model_copy(update={self.table: table})
 
+    def sigmas_between(self, optics: Optics, other: Optics) -> float:
+        power = 2 if self.is_squared else 1
+        return (self.value_in(other) ** power - self.value_in(optics) ** power) / self.sigma
 
-def parameters_of(optics: Optics, has_z_scale: bool) -> list[Parameter]:
-    """Only known steps in z tell the magnification from the aperture."""
-    lens, array = optics.objective, optics.array
+    def moved(self, optics: Optics, sigmas: float) -> Optics:
+        value = self.value_in(optics)
+        if self.is_squared:
+            return self.set_in(optics, math.sqrt(max(value**2 + sigmas * self.sigma, 0)))
+        return self.set_in(optics, value + sigmas * self.sigma)
+
+
+def parameters_of(optics: Optics, detail: Detail = Detail.FINE) -> list[Parameter]:
+    """The magnification is not among them: patterns of unknown depth cannot tell it from the aperture."""
+    lens, array, centre_sigma = optics.objective, optics.array, _CENTRE_SIGMA_PX / micro_image_radius_px(optics)
     found = [
-        Parameter("objective", "numerical_aperture", _LENGTH_SPREAD * lens.numerical_aperture),
-        *([Parameter("objective", "magnification", _LENGTH_SPREAD * lens.magnification)] if has_z_scale else []),
-        Parameter("array", "gap_um", _LENGTH_SPREAD * array.gap_um),
-        *(Parameter("array", "focal_length_um", _LENGTH_SPREAD * f, k) for k, f in enumerate(array.focal_length_um)),
-        Parameter("array", "spherical_waves", _LENSLET_SPREAD, is_basic=False),
-        Parameter("objective", "apodisation", _APODISATION_SPREAD, is_basic=False),
+        Parameter("objective", "numerical_aperture", _LENGTH_SIGMA * lens.numerical_aperture),
+        Parameter("array", "gap_um", _LENGTH_SIGMA * array.gap_um),
+        *(
+            Parameter("array", "focal_length_um", _LENGTH_SIGMA * f, index=k)
+            for k, f in enumerate(array.focal_length_um)
+        ),
+        Parameter("array", "spherical_waves", _LENSLET_SIGMA, Detail.MIDDLE),
+        Parameter("objective", "apodisation", _APODISATION_SIGMA, Detail.MIDDLE),
+        *(Parameter("objective", "pupil_centre", centre_sigma, index=k) for k in range(2)),
+        Parameter("sensor", "blur_px", _BLUR_SIGMA_PX2, Detail.MIDDLE, is_squared=True),
     ]
-    found += [Parameter("aberrations", name, _WAVES_SPREAD, is_basic=name == "spherical") for name in ZERNIKE_ORDERS]
+    for name, (order, _) in ZERNIKE_ORDERS.items():
+        shows_in = Detail.COARSE if name == "spherical" else Detail.MIDDLE if order <= 3 else Detail.FINE
+        found.append(Parameter("aberrations", name, _WAVES_SIGMA, shows_in))
     if lens.blades:
-        found.append(Parameter("objective", "blade_angle_deg", 180 / lens.blades, is_basic=False))
-    return found
+        found.append(Parameter("objective", "blade_angle_deg", 180 / lens.blades, Detail.MIDDLE))
+    return [parameter for parameter in found if parameter.detail <= detail]
+
+
+def moved(optics: Optics, parameters: list[Parameter], sigmas: Any) -> Optics:
+    for parameter, change in zip(parameters, sigmas, strict=False):
+        optics = parameter.moved(optics, change)
+    return optics
+
+
+def is_possible(optics: Optics) -> bool:
+    lens, array = optics.objective, optics.array
+    widest = 0.995 * min(lens.refractive_index, lens.magnification)
+    return 0 < lens.numerical_aperture < widest and min(array.gap_um, *array.focal_length_um) > 0
+
+
+def micro_image_radius_px(optics: Optics) -> float:
+    return optics.array.gap_um * optics.cone.aperture / optics.sensor.pixel_um
+
+
+def as_saved(optics: Optics) -> Optics:
+    """Return the optics as they are read back from their file, with the fitted numbers rounded to six digits."""
+    for parameter in [*parameters_of(optics), Parameter("objective", "magnification", 1)]:
+        if parameter.value_in(optics):
+            optics = parameter.set_in(optics, round(float(f"{parameter.value_in(optics):.6g}"), 6))
+    # A fit that has gone astray may hold values that no file may. They are kept, for the verdict to name.
+    with suppress(InputError):
+        return parse_optics(optics.to_toml(), "The fitted optics")
+    return optics

@@ -1,40 +1,57 @@
-"""One source's light on a piece of the sensor, and the wave model's picture of it."""
+"""A source's light on a piece of the sensor, and the wave model's picture of it."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from lfcalib.optics.description import Optics
-from lfcalib.optics.wave_model import LensArray, LensletMap, Propagation, Samples, disc_points, halo_um
+from lfcalib.optics.renderer import Renderer
+from lfcalib.optics.wave_model import LensletMap, Samples, halo_um
 
 # Room beyond the patch for light that would otherwise wrap around into it.
 _GUARD_PITCHES = 0.5
+# Where light leaves the patch, it fades out over a pitch, which is about a Fresnel zone, in this much room.
+_FADING_GUARD_PITCHES = 1.0
 
 
 @dataclass(eq=False)
 class Patch:
-    """Patches of one `group` show one source, at depths that differ as their `stage_z_mm` do."""
+    """A piece of a frame around one source. Patches of one `bead` show it at several depths."""
 
     image: np.ndarray  # dark-free
-    is_used: np.ndarray  # False for saturated pixels, and where another source's light falls
+    is_used: np.ndarray  # False for saturated pixels
     basis_px: np.ndarray  # the lens grid's, as in `LensGrid`
     lenslet_px: np.ndarray  # the centre of a lenslet of the first type, from the patch's first pixel
-    group: int = 0
-    stage_z_mm: float = 0.0
+    bead: int = 0
+    stage_z_mm: float | None = None  # the nominal depth, if there is one; its origin and direction are unknown
+    frame: int = 0
     at_px: tuple[float, float] = (0.0, 0.0)  # where its middle lies on the sensor
     haze: np.ndarray | None = None  # the shape of the light from sources far out of focus
     clutter_energy: float = 0.0  # what such sources leave beyond that shape
     is_resampled: bool = False
     expected_px: np.ndarray | None = None  # where a stage has put the source, to a voxel or two
+    found_px: np.ndarray | None = None  # where a search has seen it, to a fraction of a pitch
+    is_cropped: bool = False  # its light leaves the patch
     _maps: dict[tuple[int, int], LensletMap] = field(default_factory=dict)
+    _screens: dict[tuple[object, ...], np.ndarray] = field(default_factory=dict)
+    _blurred: dict[float, np.ndarray] = field(default_factory=dict)
 
-    @cached_property
-    def backgrounds(self) -> np.ndarray:
-        """Shapes that are fitted beside the pattern, each with a gain of its own."""
-        return np.array([np.ones_like(self.image), *([] if self.haze is None else [self.haze])]) * self.is_used
+    def blur(self, images: np.ndarray, blur_px: float) -> np.ndarray:
+        """Return images (n, rows, columns) as the fit compares them: masked, blurred and flat."""
+        images = images.astype(np.float32) * self.is_used
+        if blur_px:
+            images = ndimage.gaussian_filter(images, blur_px, mode="constant", axes=(1, 2), truncate=3)
+        return images.reshape(len(images), -1).astype(float)
+
+    def image_and_backgrounds(self, blur_px: float) -> np.ndarray:
+        """Return the image, and then the shapes that are fitted beside the patterns, each with a gain of its own."""
+        if blur_px not in self._blurred:
+            shapes = [self.image, np.ones_like(self.image), *([] if self.haze is None else [self.haze])]
+            self._blurred[blur_px] = self.blur(np.array(shapes), blur_px)
+        return self._blurred[blur_px]
 
     @cached_property
     def light(self) -> np.ndarray:
@@ -52,60 +69,76 @@ class Patch:
         return np.tensordot(np.indices(weights.shape), weights) / weights.sum()
 
     @property
-    def first_guess_px(self) -> np.ndarray:
-        return self.centroid_px if self.expected_px is None else self.expected_px
+    def guess_px(self) -> np.ndarray:
+        if self.expected_px is not None:
+            return self.expected_px
+        # The centroid is the better guess, unless a neighbour or the frame's edge has moved it.
+        is_moved = self.found_px is not None and np.hypot(*(self.centroid_px - self.found_px)) > 0.4 * self.pitch_px
+        return self.found_px if is_moved and self.found_px is not None else self.centroid_px
 
-    @property
+    @cached_property
     def pitch_px(self) -> float:
         return float(np.linalg.norm(self.basis_px, axis=0).mean())
+
+    @cached_property
+    def for_neighbours(self) -> "Patch":
+        """The same piece of the frame, for sources whose light may leave it."""
+        return replace(self, is_cropped=True, _maps={}, _screens={})
 
     def guard_px(self, optics: Optics) -> int:
         """The field wraps around, so a halo needs half its width on either side. That is counted in half pitches."""
         halo_pitches = math.ceil(halo_um(optics.cone, optics.array.pitch_um) / optics.array.pitch_um) / 2
-        return math.ceil((_GUARD_PITCHES + halo_pitches) * self.pitch_px)
+        return math.ceil(
+            ((_FADING_GUARD_PITCHES if self.is_cropped else _GUARD_PITCHES) + halo_pitches) * self.pitch_px
+        )
 
     def render(
-        self,
-        optics: Optics,
-        z_mm: float,
-        source_px: np.ndarray,
-        shift_px: np.ndarray,
-        per_pixel: int,
-        guard_px: int | None = None,
+        self, optics: Optics, z_mm: float, source_px: np.ndarray, per_pixel: int, guard_px: int | None = None
     ) -> np.ndarray:
-        """`shift_px` moves the micro images from where the lens grid has them."""
         # The array's pitch is known better than the pixel's size, which a relay lens scales.
-        pixel_um = _pixel_um(self.basis_px, optics.array.pitch_um)
-        guard = guard_px or self.guard_px(optics)
+        pixel_um = optics.array.pitch_um * self._pixel_pitches
+        guard, cone, array = guard_px or self.guard_px(optics), optics.cone, optics.array
         rows, columns = (fft.next_fast_len(side + 2 * guard) for side in self.image.shape)
-        samples, plain = Samples((rows, columns), (pixel_um[0], pixel_um[1]), per_pixel), optics.lens_array
-        array = LensArray(
-            pixel_um[:, None] * self.basis_px,
-            plain.focal_lengths_um,
-            plain.gap_um,
-            plain.is_round,
-            plain.spherical_waves,
-        )
-        if (per_pixel, guard) not in self._maps:
-            axes_um = (samples.axis_um(k) - (self.lenslet_px[k] + guard) * pixel_um[k] for k in range(2))
-            self._maps[per_pixel, guard] = array.nearest_lenslets(*axes_um)
-        cone = optics.cone
-        screen = array.transmission(self._maps[per_pixel, guard], cone.wavelength_um)
-        propagation = Propagation(cone, array.gap_um, samples, optics.defocus_um(z_mm), self.is_resampled)
-        propagation.shift_sensor((shift_px[0], shift_px[1]))
-        points, weights = disc_points(optics.source.diameter_um * optics.magnification_at(z_mm) / pixel_um.mean())
-        fields = (propagation.field_at_array(source_px + guard + point) for point in points)
-        light = sum(
-            weight * propagation.on_sensor(one, screen) for weight, one in zip(weights.tolist(), fields, strict=True)
-        )
-        return np.asarray(light)[guard:, guard:][: self.image.shape[0], : self.image.shape[1]]
+        samples = Samples((rows, columns), (pixel_um[0], pixel_um[1]), per_pixel)
 
+        def screen(wavelength_um: float) -> np.ndarray:
+            key = per_pixel, guard, array.focal_length_um, array.spherical_waves, wavelength_um
+            if (found := self._screens.get(key)) is None:
+                lenses = replace(optics.lens_array, basis_um=pixel_um[:, None] * self.basis_px)
+                if (per_pixel, guard) not in self._maps:
+                    axes_um = (samples.axis_um(k) - (self.lenslet_px[k] + guard) * pixel_um[k] for k in range(2))
+                    self._maps[per_pixel, guard] = lenses.nearest_lenslets(*axes_um)
+                if len(self._screens) >= len(cone.spectrum):
+                    self._screens.clear()
+                found = self._screens[key] = lenses.transmission(self._maps[per_pixel, guard], wavelength_um)
+            return found
 
-def _pixel_um(basis_px: np.ndarray, pitch_um: float) -> np.ndarray:
-    """Along rows and columns. Those of a rectified hexagonal cell are not square."""
-    first, second = basis_px.T
-    is_hexagonal = abs(first @ second) > 0.25 * (first @ first)
-    neighbours = np.array([first, second, second - first] if is_hexagonal else [first, second])
-    if np.linalg.cond(neighbours**2) > 10:
-        return np.full(2, pitch_um / np.linalg.norm(neighbours, axis=1).mean())
-    return np.sqrt(np.linalg.lstsq(neighbours**2, np.full(len(neighbours), pitch_um**2))[0])
+        # The optics count along the array's rows, as H does after rectification.
+        turn = complex(*cone.pupil.centre) * np.exp(-1j * math.radians(self._rotation_deg))
+        cone = replace(cone, pupil=replace(cone.pupil, centre=(turn.real, turn.imag), rotation_deg=self._rotation_deg))
+        diameter_px = optics.source.diameter_um * optics.magnification_at(z_mm) / pixel_um.mean()
+        renderer = Renderer(
+            cone, array.gap_um, samples, optics.defocus_um(z_mm), diameter_px, self.is_resampled, optics.blur_um
+        )
+        light = renderer.image(renderer.modes(source_px + guard, self.pitch_px * self.is_cropped), screen)
+        return light[guard:, guard:][: self.image.shape[0], : self.image.shape[1]]
+
+    @cached_property
+    def _is_hexagonal(self) -> bool:
+        first, second = self.basis_px.T
+        return bool(abs(first @ second) > 0.25 * (first @ first))
+
+    @cached_property
+    def _rotation_deg(self) -> float:
+        """The angle by which rectification turns the frame."""
+        period = 30 if self._is_hexagonal else 90
+        return (math.degrees(math.atan2(*self.basis_px[:, 0])) + period / 2) % period - period / 2
+
+    @cached_property
+    def _pixel_pitches(self) -> np.ndarray:
+        """A pixel's size along rows and columns. Those of a rectified hexagonal cell are not square."""
+        first, second = self.basis_px.T
+        neighbours = np.array([first, second, second - first] if self._is_hexagonal else [first, second])
+        if np.linalg.cond(neighbours**2) > 10:
+            return np.full(2, 1 / np.linalg.norm(neighbours, axis=1).mean())
+        return np.sqrt(np.linalg.lstsq(neighbours**2, np.ones(len(neighbours)))[0])

@@ -1,46 +1,68 @@
 """Least squares between patches and the wave model, in the optics and in each source's place."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Self
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import Enum
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import ndimage, optimize
 
 from lfcalib.arrays.threads import in_parallel
-from lfcalib.fitting.parameters import Parameter
+from lfcalib.estimation.registration import energy
+from lfcalib.fitting.parameters import Parameter, is_possible, moved
 from lfcalib.fitting.patches import Patch
 from lfcalib.optics.description import Optics
 from lfcalib.optics.wave_model import samples_to_resolve
+from lfcalib.progress import SILENT, Reporter
 
-# The unknowns are scaled: an optical parameter by its spread, a place by a pixel, and z by what widens the cone of
-# light by a pixel. Finite differences over these steps change a pattern by about a percent, far above its rounding.
+# The unknowns are scaled: a parameter by its prior's sigma, a place by a pixel, and z by what widens the cone of light
+# by a pixel. Finite differences over these steps change a pattern by about a percent, far above its rounding.
 _OPTICS_STEP, _PLACE_STEP = 0.003, 0.02
-# How far the micro images may lie from the lens grid, and a frame of a z-stack from its step, in those units.
-_SHIFT_SPREAD, _Z_SPREAD = 1.0, 0.3
-# A miss of this share of the present one counts as much as one spread of a parameter.
-_PRIOR_SHARE_OF_MISS = 0.03
+# A residual of this fraction of the present one costs as much as one sigma of a parameter.
+_PRIOR_FRACTION = 0.07
+# The last blur of the residuals is that of rectification, which H's users have anyway.
+FINE_BLUR_PX = 0.6
+_FIRST_DAMPING = 1e-3
+# A neighbour with less of the source's energy than this hardly pulls on the optics, and is left out of their Jacobian.
+_BRIGHT_FRACTION = 0.1
+
+
+class Depth(Enum):
+    OWN = "each source's z is fitted"
+    SHARED = "one z is fitted for all"
+    FIXED = "no z is fitted"
 
 
 @dataclass(frozen=True)
 class State:
     optics: Optics
-    source_px: dict[Patch, np.ndarray]
-    group_z_mm: dict[int, float]  # where the stage's z is 0
-    direction: int = 1  # of the stage's z, in the optics' own
-    z_off_mm: dict[Patch, float] = field(default_factory=dict)
-    shift_px: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    places: dict[Patch, np.ndarray]  # (sources, 3): row and column in the patch, and z in mm; its own source is first
 
     def z_mm(self, patch: Patch) -> float:
-        return self.group_z_mm[patch.group] + self.direction * patch.stage_z_mm + self.z_off_mm.get(patch, 0.0)
+        return float(self.places[patch][0, 2])
+
+    def source_px(self, patch: Patch) -> np.ndarray:
+        return self.places[patch][0, :2]
+
+    def with_places(self, places: dict[Patch, np.ndarray]) -> Self:
+        return replace(self, places=self.places | places)
 
     def render(self, patch: Patch, is_fine: bool = True) -> np.ndarray:
-        per_pixel = samples_per_pixel(self.optics, patch, is_fine)
-        return patch.render(self.optics, self.z_mm(patch), self.source_px[patch], self.shift_px, per_pixel)
+        """Return each source's pattern."""
+        sampling = samples_per_pixel(self.optics, patch, is_fine), patch.guard_px(self.optics)
+        return _patterns(patch, self.optics, self.places[patch], sampling)
 
-    def with_patches_of(self, other: "State") -> Self:
-        return replace(self, source_px=other.source_px | self.source_px, group_z_mm=other.group_z_mm | self.group_z_mm)
+
+def _patterns(patch: Patch, optics: Optics, places: np.ndarray, sampling: tuple[int, int]) -> np.ndarray:
+    return np.array([_pattern(patch, optics, places, k, sampling) for k in range(len(places))])
+
+
+def _pattern(patch: Patch, optics: Optics, places: np.ndarray, k: int, sampling: tuple[int, int]) -> np.ndarray:
+    if k:
+        patch, sampling = patch.for_neighbours, (sampling[0], max(sampling[1], math.ceil(patch.pitch_px)))
+    return patch.render(optics, places[k, 2], places[k, :2], *sampling)
 
 
 def samples_per_pixel(optics: Optics, patch: Patch, is_fine: bool) -> int:
@@ -53,29 +75,121 @@ def z_unit_mm(optics: Optics) -> float:
     return 1e-6 * optics.sensor.pixel_um / optics.cone.radius_um(optics.defocus_um(1e-6))
 
 
-def residual(patch: Patch, pattern: np.ndarray, blur_px: float = 0.0) -> tuple[np.ndarray, np.ndarray, float]:
-    """What the pattern and the background leave of the image; the image less its background; and the gain."""
-    shapes = np.array([patch.image, pattern, *patch.backgrounds], np.float32) * patch.is_used
-    if blur_px:
-        shapes = ndimage.gaussian_filter(shapes, blur_px, mode="constant", axes=(1, 2), truncate=3)
-    flat = shapes.reshape(len(shapes), -1).astype(float)
-    products = flat @ flat.T
-    scales = np.sqrt(np.diag(products)[1:]) + 1e-30
-    gains = (
-        np.linalg.lstsq(products[1:, 1:] / np.outer(scales, scales), products[0, 1:] / scales, rcond=1e-10)[0] / scales
-    )
-    gains[0] = max(gains[0], 0)
-    light = flat[0] - gains[1:] @ flat[2:]
-    return (light - gains[0] * flat[1]).reshape(pattern.shape), light.reshape(pattern.shape), float(gains[0])
+@dataclass(frozen=True)
+class FitImproved:
+    """An event of a fit: its relative residual over all patterns, and one of them beside its model."""
+
+    residual_percent: float
+    measured: np.ndarray
+    modelled: np.ndarray
+    text: str = "Fitting the optics"
 
 
-def miss_of(patch: Patch, pattern: np.ndarray, blur_px: float = 0.0) -> float:
-    left, light, _ = residual(patch, pattern, blur_px)
-    return float(np.linalg.norm(left) / (np.linalg.norm(light) + 1e-30))
+class Match(NamedTuple):
+    """The best mix of the patterns and the backgrounds. The images are flat."""
+
+    residual: np.ndarray
+    light: np.ndarray  # the image less its background and its neighbours
+    gains: np.ndarray  # of the patterns
+    shapes: np.ndarray  # the patterns and the backgrounds
+
+    @property
+    def fractions(self) -> np.ndarray:
+        """Each source's energy, over that of the patch's own."""
+        energies = np.square(self.gains[:, None] * self.shapes[: len(self.gains)]).sum(axis=1)
+        return energies / (energies[0] + 1e-30)
+
+    @property
+    def relative_error(self) -> float:
+        return float(np.linalg.norm(self.residual) / (np.linalg.norm(self.light) + 1e-30))
+
+
+def match(patch: Patch, patterns: np.ndarray, blur_px: float = 0.0) -> Match:
+    image, *backgrounds = patch.image_and_backgrounds(blur_px)
+    shapes = np.vstack([patch.blur(patterns, blur_px), *backgrounds])
+    gains = _regression(shapes, image[None])[0]
+    if (is_negative := gains[: len(patterns)] < 0).any():
+        shapes[: len(patterns)][is_negative] = 0
+        gains = _regression(shapes, image[None])[0]
+    light = image - gains[1:] @ shapes[1:]
+    return Match(light - gains[0] * shapes[0], light, gains[: len(patterns)], shapes)
+
+
+def _regression(shapes: np.ndarray, images: np.ndarray) -> np.ndarray:
+    products = shapes @ shapes.T
+    return np.linalg.solve(products + np.diag(1e-10 * np.diag(products) + 1e-30), shapes @ images.T).T
+
+
+def relative_energies(patches: Sequence[Patch], state: State) -> np.ndarray:
+    """Return, for each patch, the relative energy of its residual and of its noise, after rectification's blur."""
+    kept = energy(ndimage.gaussian_filter(np.pad([[1.0]], 3), FINE_BLUR_PX, truncate=3))
+
+    def energies(patch: Patch) -> tuple[float, float]:
+        patterns = state.render(patch)
+        blurred, sharp = match(patch, patterns, FINE_BLUR_PX), match(patch, patterns).residual
+        noise = _noise_energy(patch, sharp.reshape(patch.image.shape)) * kept
+        noise = max(noise, min(2 * patch.clutter_energy, _clutter_energy(patch, blurred)))
+        pattern = max(energy(blurred.gains[0] * blurred.shapes[0]), 0.01 * energy(blurred.light)) + 1e-30
+        return energy(blurred.residual) / pattern, noise / pattern
+
+    return np.array(in_parallel(energies, patches))
+
+
+def _clutter_energy(patch: Patch, matched: Match) -> float:
+    """Return the energy of other beads' light, from where the patch's own is faint. It varies as the haze does."""
+    is_faint = matched.shapes[0] < 0.03 * matched.shapes[0].max()
+    variances = np.square(matched.shapes[-1])
+    return energy(matched.residual[is_faint]) * float(variances.sum() / (variances[is_faint].sum() + 1e-30))
+
+
+def _noise_energy(patch: Patch, residual: np.ndarray) -> float:
+    """Return the energy of the sensor's noise, from the residual's finest detail: what a chequerboard picks up.
+
+    Noise has a variance that is linear in the light. The model's error grows as its square, and is fitted beside that.
+    """
+    taps = np.outer([1, -2, 1], [1, -2, 1]) / 6
+    light = np.maximum(patch.image - residual - np.percentile((patch.image - residual)[patch.is_used], 5), 0)
+    is_whole = ndimage.binary_erosion(patch.is_used, np.ones((3, 3)))
+    squares = ndimage.correlate(residual, taps)[is_whole] ** 2
+    if not squares.any():
+        return 0.0
+    powers = np.array([ndimage.correlate(light**k, taps**2)[is_whole] for k in range(3)]).T
+    expected = np.full(len(squares), squares.mean())
+    for _ in range(4):
+        weights = optimize.nnls(powers / expected[:, None], squares / expected)[0]
+        expected = np.maximum(powers @ weights, 1e-3 * squares.mean())
+    return float(np.sum(weights[0] + weights[1] * light, where=patch.is_used))
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """A problem near its solution, with each patch's own unknowns eliminated. The parameters count in sigmas."""
+
+    normals: np.ndarray  # (patch, parameter, parameter)
+    gradients: np.ndarray  # (patch, parameter)
+    z_responses_mm: np.ndarray  # (patch, parameter): how each patch's z follows the parameters
+    prior_weight: float  # on the diagonal of the normal matrix
+
+    def covariance(self, model_variance: float) -> np.ndarray:
+        """Return the covariance of the parameters: the prior's part, the model's error, and the patches' scatter.
+
+        `model_variance` is that of an error which all patches share, along any one direction of the residuals. The
+        scatter is the delete-one jackknife's (Efron and Stein, Ann. Statist. 9, 586, 1981).
+        """
+        normal = self.normals.sum(axis=0)
+        held = normal + self.prior_weight * np.eye(len(normal))
+        inverse, gradients = np.linalg.inv(held), self.gradients - self.gradients.mean(axis=0)
+        changes = np.linalg.solve(held - self.normals, gradients[..., None])[..., 0]
+        shared = model_variance * normal + self.prior_weight**2 * np.eye(len(normal))
+        return inverse @ shared @ inverse + changes.T @ changes * (1 - 1 / len(changes))
 
 
 class Problem:
-    """Each source's place is always free. `parameters` and the flags say what else is."""
+    """Each source's place sideways is always free. `parameters` and `depth` say what else is.
+
+    It is solved by Levenberg-Marquardt. Gains are projected out (Kaufman, BIT 15, 49, 1975), and each patch's own
+    unknowns are eliminated by the Schur complement, as in bundle adjustment.
+    """
 
     def __init__(
         self,
@@ -84,140 +198,129 @@ class Problem:
         sheet: Optics,
         parameters: Sequence[Parameter] = (),
         *,
-        blur_px: float = 0.0,
-        is_fine: bool = True,
-        is_z_free: bool = True,
-        may_z_wander: bool = False,
-        checkpoint: Callable[[], object] = lambda: None,
+        blur_px: float,
+        depth: Depth = Depth.OWN,
+        reporter: Reporter = SILENT,
     ) -> None:
-        self._patches, self._start, self._parameters = patches, start, parameters
-        self._blur_px, self._checkpoint, self._z_unit_mm = blur_px, checkpoint, z_unit_mm(sheet)
-        # Fixed for the whole problem, as a change would be a jump in the cost.
+        self._patches, self._state, self._sheet, self._parameters = patches, start, sheet, list(parameters)
+        self._blur_px, self._depth, self._reporter = blur_px, depth, reporter
+        self._units = np.array([1, 1, z_unit_mm(sheet)])
+        self._shared = len(parameters) + (depth is Depth.SHARED)
+        # These are fixed for the whole problem, as a change would be a jump in the cost.
+        is_fine = blur_px == FINE_BLUR_PX
         self._sampling = {p: (samples_per_pixel(sheet, p, is_fine), p.guard_px(start.optics)) for p in patches}
-        # The unknowns are the optics, the shift of the micro images, each group's z, and each patch's own three.
-        self._shared = len(parameters) + 2
-        groups = sorted({patch.group for patch in patches})
-        self._group_at = {group: self._shared + k for k, group in enumerate(groups)}
-        self._own_at = {patch: self._shared + len(groups) + 3 * k for k, patch in enumerate(patches)}
-        count = self._shared + len(groups) + 3 * len(patches)
-        self._is_free, self._prior_weights, self._prior_offsets = np.ones(count, bool), np.zeros(count), np.zeros(count)
-        for k, parameter in enumerate(parameters):
-            self._prior_offsets[k] = (parameter.value_in(start.optics) - parameter.value_in(sheet)) / parameter.spread
-        self._prior_weights[: self._shared] = [*[1] * len(parameters), *[1 / _SHIFT_SPREAD] * 2]
-        self._prior_offsets[len(parameters) : self._shared] = start.shift_px
-        self._is_free[len(parameters) : self._shared] = bool(parameters)
-        self._is_free[list(self._group_at.values())] = is_z_free
-        for patch, at in self._own_at.items():
-            self._is_free[at + 2], self._prior_weights[at + 2] = may_z_wander, 1 / _Z_SPREAD
-            self._prior_offsets[at + 2] = start.z_off_mm.get(patch, 0) / self._z_unit_mm
-        first = in_parallel(lambda patch: residual(patch, self._render(start, patch), blur_px), patches)
-        # A frame that is dim, or crowded, has less say.
-        self._scales = {
-            patch: 1
-            / (math.hypot(np.linalg.norm(light), 3 * math.sqrt(patch.clutter_energy)) * math.sqrt(len(patches)) + 1e-30)
-            for patch, (_, light, _) in zip(patches, first, strict=True)
-        }
-        miss = math.sqrt(
-            sum(np.square(left * self._scales[patch]).sum() for patch, (left, _, _) in zip(patches, first, strict=True))
-        )
-        self._prior_weights *= _PRIOR_SHARE_OF_MISS * min(miss, 0.15)
+        self._matches = self._matched(start)
+        # A patch that is dim or crowded, or that fits far worse than most, has less say.
+        lights = np.array([energy(one.light) + 9 * patch.clutter_energy for patch, (_, one) in self._matches.items()])
+        errors = np.array([one.relative_error for _, one in self._matches.values()]) + 1e-9
+        self._weights = 1 / (len(patches) * lights * np.maximum(errors / np.median(errors), 1) ** 2 + 1e-30)
+        self._prior_weight = _PRIOR_FRACTION**2 * float(np.clip(self._misfit(self._matches), 1e-5, 0.15**2))
         self._grams: list[np.ndarray] = []
 
-    def solve(self, steps: int, gain_share: float = 0.01) -> State:
-        """It ends once a step lowers the cost by less than `gain_share`."""
-        count = int(self._is_free.sum())
+    def solve(self, steps: int, least_gain: float = 0.01) -> State:
+        """It ends once a step lowers the cost by less than the fraction `least_gain`."""
+        cost, damping = self._cost(self._state, self._matches), _FIRST_DAMPING
+        for _ in range(steps):
+            self._grams = in_parallel(self._gram, range(len(self._patches)))
+            for _ in range(5):
+                trial = self._stepped(damping)
+                if is_possible(trial.optics) and (new := self._cost(trial, matches := self._matched(trial))) < cost:
+                    break
+                damping *= 8
+            else:
+                break
+            is_done = new > (1 - least_gain) * cost and damping < 0.1
+            self._state, self._matches, cost, damping = trial, matches, new, damping / 8
+            if self._parameters:
+                self._announce()
+            if is_done:
+                break
+        return self._state
 
-        # The optimiser sees a small problem with the same cost, gradient and normal matrix as the millions of pixels.
-        def surrogate(free: np.ndarray) -> np.ndarray:
-            return np.append(math.sqrt(self._cost(free)), np.zeros(count))
+    def _announce(self) -> None:
+        """The stages blur the patterns by different amounts, so the residual is that of the sharp ones."""
+        sharp = [match(patch, patterns) for patch, (patterns, _) in self._matches.items()]
+        percent = 100 * float(np.sqrt(np.mean([one.relative_error**2 for one in sharp])))
+        images = sharp[0].light, sharp[0].light - sharp[0].residual
+        measured, modelled = (image.reshape(self._patches[0].image.shape) for image in images)
+        self._reporter.announce(FitImproved(percent, measured, modelled))
 
-        def jacobian(free: np.ndarray) -> np.ndarray:
-            gram = self._gram(free)
-            return np.linalg.cholesky(gram + 1e-9 * np.diag(np.diag(gram) + 1e-9)).T[:, 1:]
-
-        found = optimize.least_squares(
-            surrogate, np.zeros(count), jacobian, ftol=gain_share, xtol=None, gtol=None, max_nfev=steps
-        )
-        return self._state(self._unknowns(found.x))
-
-    def uncertainties(self) -> np.ndarray:
-        """Of the parameters, after `solve`: from how far the patches disagree, so it holds what the model lacks."""
-        kept = np.append(False, self._is_free)
-        prior = np.diag(self._prior_weights[self._is_free] ** 2)
-        inverse = np.linalg.pinv(sum(gram[np.ix_(kept, kept)] for gram in self._grams) + prior, hermitian=True)
-        pulls = np.array([gram[0, kept] for gram in self._grams])
-        variances = np.diag(inverse @ (pulls.T @ pulls + prior**2) @ inverse)[: len(self._parameters)]
-        return np.sqrt(variances) * [parameter.spread for parameter in self._parameters]
-
-    def _unknowns(self, free: np.ndarray) -> np.ndarray:
-        unknowns = np.zeros(len(self._is_free))
-        unknowns[self._is_free] = free
-        return unknowns
-
-    def _state(self, unknowns: np.ndarray) -> State:
-        start, optics = self._start, self._start.optics
-        for parameter, change in zip(self._parameters, unknowns, strict=False):
-            optics = parameter.set_in(optics, parameter.value_in(start.optics) + parameter.spread * change)
-        groups = {
-            group: start.group_z_mm[group] + self._z_unit_mm * unknowns[at] for group, at in self._group_at.items()
-        }
-        sources = {patch: start.source_px[patch] + unknowns[at : at + 2] for patch, at in self._own_at.items()}
-        offs = {
-            patch: start.z_off_mm.get(patch, 0) + self._z_unit_mm * unknowns[at + 2]
-            for patch, at in self._own_at.items()
-        }
-        shift_px = start.shift_px + unknowns[self._shared - 2 : self._shared]
-        return State(
-            optics,
-            start.source_px | sources,
-            start.group_z_mm | groups,
-            start.direction,
-            start.z_off_mm | offs,
-            shift_px,
+    def linearised(self) -> Linearised:
+        """Call it after `solve`."""
+        reduced, responses = zip(*(self._eliminated(gram, 0.0) for gram in self._grams), strict=True)
+        free = slice(1, 1 + len(self._parameters))
+        z_mm = np.array([response[-1 if len(response) < 3 else 2, free] for response in responses]) * self._units[2]
+        grams = np.array(reduced)
+        return Linearised(
+            grams[:, free, free], grams[:, 0, free], z_mm * (self._depth is Depth.OWN), self._prior_weight
         )
 
-    def _render(self, state: State, patch: Patch) -> np.ndarray:
-        self._checkpoint()
-        return patch.render(
-            state.optics, state.z_mm(patch), state.source_px[patch], state.shift_px, *self._sampling[patch]
-        )
+    def _eliminated(self, gram: np.ndarray, damping: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the Gram matrix of the residual and the shared unknowns, and how the own ones follow those."""
+        kept, own = slice(1 + self._shared), slice(1 + self._shared, None)
+        # The floor holds a source that the patch says nothing of, such as a neighbour with no light.
+        floor = (damping + 1e-3) * self._prior_weight
+        responses = -np.linalg.solve(gram[own, own] + np.diag(damping * np.diag(gram)[own] + floor), gram[own, kept])
+        return gram[kept, kept] + gram[kept, own] @ responses, responses
 
-    def _residual(self, state: State, patch: Patch) -> np.ndarray:
-        return residual(patch, self._render(state, patch), self._blur_px)[0].ravel() * self._scales[patch]
+    def _stepped(self, damping: float) -> State:
+        reduced, responses = zip(*(self._eliminated(gram, damping) for gram in self._grams), strict=True)
+        gram, count, optics = np.sum(reduced, axis=0), len(self._parameters), self._state.optics
+        prior = self._prior_weight * (np.arange(self._shared) < count)
+        gradient = gram[0, 1:] + prior * np.pad(self._offsets(optics), (0, self._shared - count))
+        normal = gram[1:, 1:] + np.diag(prior + damping * np.diag(gram)[1:] + 1e-30)
+        step = -np.linalg.solve(normal, gradient)
+        # A square that lies at zero stays there, if the step would take it below.
+        if held := [k for k, p in enumerate(self._parameters) if p.is_squared and step[k] < 0 == p.value_in(optics)]:
+            normal[held, held] = 1e30
+            step = -np.linalg.solve(normal, gradient)
+        places = {}
+        for patch, response in zip(self._patches, responses, strict=True):
+            own = (response @ np.append(1, step)).reshape(len(self._state.places[patch]), -1)
+            # Beyond this the Jacobian says nothing.
+            own /= np.maximum(1, np.abs(own).max(axis=1, keepdims=True) / (0.3 * patch.pitch_px))
+            own = np.pad(own, [(0, 0), (0, 3 - own.shape[1])], constant_values=step[count:].sum())
+            places[patch] = self._state.places[patch] + own * self._units
+        return State(moved(optics, self._parameters, step), self._state.places | places)
 
-    def _priors(self, unknowns: np.ndarray) -> np.ndarray:
-        return (self._prior_weights * (self._prior_offsets + unknowns))[self._is_free]
+    def _render(self, patch: Patch, optics: Optics, places: np.ndarray) -> np.ndarray:
+        self._reporter.checkpoint()
+        return _patterns(patch, optics, places, self._sampling[patch])
 
-    def _cost(self, free: np.ndarray) -> float:
-        state = self._state(unknowns := self._unknowns(free))
-        lens, array = state.optics.objective, state.optics.array
-        if (
-            not 0 < lens.numerical_aperture < 0.995 * min(lens.refractive_index, lens.magnification)
-            or min(array.gap_um, *array.focal_length_um) <= 0
-        ):
-            return 1e6
-        costs = in_parallel(lambda patch: np.square(self._residual(state, patch)).sum(), self._patches)
-        return float(sum(costs) + np.square(self._priors(unknowns)).sum())
+    def _matched(self, state: State) -> dict[Patch, tuple[np.ndarray, Match]]:
+        def matched(patch: Patch) -> tuple[np.ndarray, Match]:
+            patterns = self._render(patch, state.optics, state.places[patch])
+            return patterns, match(patch, patterns, self._blur_px)
 
-    def _gram(self, free: np.ndarray) -> np.ndarray:
-        """The products of the residual and its derivatives, in that order."""
-        unknowns, units = self._unknowns(free), np.eye(len(self._is_free))
-        here = self._state(unknowns)
+        return dict(zip(self._patches, in_parallel(matched, self._patches), strict=True))
 
-        def of_patch(patch: Patch) -> np.ndarray:
-            at, group_at = self._own_at[patch], self._group_at[patch.group]
-            columns = [k for k in (*range(self._shared), at, at + 1, group_at, at + 2) if self._is_free[k]]
-            rows = [self._residual(here, patch)]
-            for k in columns:
-                step = _OPTICS_STEP if k < len(self._parameters) else _PLACE_STEP
-                if k == at + 2 and group_at in columns:
-                    rows.append(rows[-1])
-                else:
-                    rows.append((self._residual(self._state(unknowns + step * units[k]), patch) - rows[0]) / step)
-            gram, places = np.zeros((len(units) + 1,) * 2), [0, *(k + 1 for k in columns)]
-            gram[np.ix_(places, places)] = np.array(rows) @ np.transpose(rows)
-            return gram
+    def _misfit(self, matches: dict[Patch, tuple[np.ndarray, Match]]) -> float:
+        return float(self._weights @ [energy(one.residual) for _, one in matches.values()])
 
-        self._grams, kept = in_parallel(of_patch, self._patches), np.append(True, self._is_free)
-        priors = np.column_stack([self._priors(unknowns), np.diag(self._prior_weights[self._is_free])])
-        return np.sum(self._grams, axis=0)[np.ix_(kept, kept)] + priors.T @ priors
+    def _offsets(self, optics: Optics) -> np.ndarray:
+        return np.array([parameter.sigmas_between(self._sheet, optics) for parameter in self._parameters])
+
+    def _cost(self, state: State, matches: dict[Patch, tuple[np.ndarray, Match]]) -> float:
+        return self._misfit(matches) + self._prior_weight * float(np.square(self._offsets(state.optics)).sum())
+
+    def _gram(self, index: int) -> np.ndarray:
+        """Return the products of one patch's residual and its Jacobian's shared and own columns, in that order."""
+        patch, optics = self._patches[index], self._state.optics
+        places, (patterns, here) = self._state.places[patch], self._matches[patch]
+
+        def derivative(sources: Sequence[int], step: float, other: Optics, move: np.ndarray | int = 0) -> np.ndarray:
+            self._reporter.checkpoint()
+            at, sampling = places + step * move, self._sampling[patch]
+            changes = [here.gains[k] * (_pattern(patch, other, at, k, sampling) - patterns[k]) for k in sources]
+            return np.sum(changes, axis=0) / step
+
+        moves, bright = np.diag(self._units), [0, *np.flatnonzero(here.fractions[1:] > _BRIGHT_FRACTION) + 1]
+        columns = [derivative(bright, _OPTICS_STEP, p.moved(optics, _OPTICS_STEP)) for p in self._parameters]
+        if self._depth is Depth.SHARED:
+            columns.append(derivative(bright, _PLACE_STEP, optics, moves[2]))
+        for k in range(len(places)):
+            own = moves if self._depth is Depth.OWN else moves[:2]
+            columns += [derivative([k], _PLACE_STEP, optics, move) for move in own]
+        jacobian = patch.blur(np.array(columns), self._blur_px)
+        rows = np.vstack([here.residual, _regression(here.shapes, jacobian) @ here.shapes - jacobian])
+        return self._weights[index] * (rows @ rows.T)

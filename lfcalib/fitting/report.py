@@ -13,15 +13,15 @@ from lfcalib.quality.report import picture, table, write_page
 
 
 def write_fit_report(fitted: FittedOptics, name: str, path: Path) -> None:
-    lines = "".join(f"<p>{escape(text)}</p>" for text in (*fitted.notes, *fitted.zone_lines()))
+    lines = "".join(f"<p>{escape(text)}</p>" for text in fitted.details())
     values = table({key: f"{value}   (data sheet: {sheet})" for key, sheet, value in fitted.rows()})
     patterns = "".join(
-        picture(pair_figure(measured, modelled, (f"Measured, {title}", "Modelled")), "A pattern that was held out")
+        picture(pair_figure(measured, modelled, (f"Measured, {title}", "Modelled")), "Measured and modelled")
         for title, measured, modelled in fitted.examples
     )
     summary = f'<p class="summary {fitted.standing}">{escape(fitted.summary)}</p>'
     wavefront = picture(wavefront_figure(fitted.optics), "The wavefront")
-    body = f"{summary}{lines}<h2>Held-out patterns</h2>{patterns}<h2>The fitted optics</h2>{values}{wavefront}"
+    body = f"{summary}{lines}<h2>Measured and modelled</h2>{patterns}<h2>The fitted optics</h2>{values}{wavefront}"
     write_page(path, f"Optics fitted to {name}", body)
 
 

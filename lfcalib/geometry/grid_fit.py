@@ -47,7 +47,7 @@ def fit_lens_grid(image: np.ndarray, name: str = "the white image", may_warn: bo
 def _fit(image: np.ndarray, name: str, may_warn: bool) -> LensGrid:
     refusal = f"No lens grid was found in {name}"
     advice = "A white image shows the array lit evenly, unsaturated, with at least 8 lenslets each way."
-    waves = _strongest_waves(image) if min(image.shape) >= _FEWEST_PERIODS * _SMALLEST_PITCH_PX else None
+    waves = strongest_waves(image) if min(image.shape) >= _FEWEST_PERIODS * _SMALLEST_PITCH_PX else None
     if waves is None:
         raise InputError(f"{refusal}: it has no square or hexagonal periodic pattern. {advice}")
     centre = (np.array(image.shape) - 1) / 2
@@ -92,7 +92,7 @@ def _polished(image: np.ndarray, grid: LensGrid, sites: Sites) -> LensGrid:
     return grid_from_lattice(grid.basis_px, grid.origin_px, (np.array(image.shape) - 1) / 2)
 
 
-def _strongest_waves(image: np.ndarray) -> np.ndarray | None:
+def strongest_waves(image: np.ndarray) -> np.ndarray | None:
     """Two fundamental wave vectors (cycles per pixel) 90° or 120° apart, as rows."""
     crop = image[tuple(slice(max(0, (n - _CROP_PX) // 2), (n + _CROP_PX) // 2) for n in image.shape)]
     taper = np.outer(*(np.hanning(n) for n in crop.shape)).astype(np.float32)

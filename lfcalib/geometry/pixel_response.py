@@ -65,6 +65,8 @@ def measure_response(white: np.ndarray, grid: LensGrid, is_hot: np.ndarray) -> P
         noise = np.maximum(1.48 * np.median(np.abs(miss[is_lit])), doubt / side_px)
         is_low = is_lit & (-miss > np.maximum(_LEAST_DEVIATION_SHARE * level, _LEAST_DEVIATION_SIGMAS * noise))
         by_scatter = _LENSLET_SCATTER_PX * ndimage.uniform_filter(ndimage.maximum_filter(slope, 3) * is_lit, side_px)
+        # Where two micro images meet, each of them may lie aside.
+        by_scatter *= math.sqrt(2)
         is_off, is_sure = is_off | is_low, is_sure | is_low & (-miss > _LEAST_DEVIATION_SIGMAS * by_scatter)
     # The rim of a micro image that lies a little aside is low too. It counts only where it touches a sure pixel.
     is_off &= ndimage.binary_propagation(is_sure, mask=ndimage.maximum_filter(is_off, 3))

@@ -10,12 +10,16 @@ import numpy as np
 from scipy import fft
 
 from lfcalib import limits
+from lfcalib.arrays.backprojection import swap_order
 from lfcalib.arrays.threads import in_parallel
 from lfcalib.errors import InputError
 from lfcalib.files.lazy import ComputedArray
 from lfcalib.files.psf import Extras, Psf
 from lfcalib.optics.description import Optics
-from lfcalib.optics.wave_model import Propagation, Samples, disc_points, reach_um, samples_to_resolve
+from lfcalib.optics.renderer import Renderer
+from lfcalib.optics.wave_model import Samples, reach_um, samples_to_resolve
+from lfcalib.progress import SILENT, Reporter
+from lfcalib.recipe.problems import RecipeError
 
 # Past the geometric pattern, the window holds the fringes: this many pitches, or Airy radii if those are wider.
 _FRINGE_PITCHES, _FRINGE_AIRY_RADII = 1.0, 4.0
@@ -25,6 +29,8 @@ _GUARD_PITCHES = 0.5
 _CONVERGED_SHARE = 0.01
 _FINER_FACTOR = 1.5
 _MOST_FIELD_SAMPLES = 12_000**2
+# The fields at the array serve every voxel. Past this many samples, 1 GiB, they are computed anew for each.
+_MOST_KEPT_SAMPLES = 2**27
 
 
 @dataclass(frozen=True)
@@ -33,13 +39,14 @@ class MeasuredLike:
 
     cell: tuple[int, int] | None = None
     is_resampled: bool = False
-    shift_px: tuple[float, float] = (0.0, 0.0)  # of the micro images, from where the lens grid has them
 
 
 class ComputedPsf:
     """Optics whose H would be past the limits are refused at once."""
 
     def __init__(self, optics: Optics, like: MeasuredLike | None = None) -> None:
+        if not optics.depths.z_mm:
+            raise InputError("depths.z_mm: H needs depths, and the optics give none. Add [depths] with z_mm = [...].")
         self._like = like or MeasuredLike()
         self.optics, self._cone, self._array = optics, optics.cone, optics.lens_array
         rectification = optics.rectification
@@ -54,21 +61,22 @@ class ComputedPsf:
             limits.require_psf_size(self.shape, "its H")
         except InputError as error:
             key = "array.pitch_um" if max(self._cell) > limits.CELL_PX else "depths.z_mm"
-            raise InputError(f"{key}: {error} Depths are in mm: 5 µm is 0.005.") from None
+            raise self._refusal(f"{key}: {error} Depths are in mm: 5 µm is 0.005.") from None
         self._fewest_samples = samples_to_resolve(self._cone, self._array, self._pixel_um.max())
         self._require_field_size(optics.oversampling or self._fewest_samples)
 
-    def as_psf(self, path: Path, depth: Callable[[int], np.ndarray] | None = None) -> Psf:
-        """With no `depth` to read from, each is computed when it is asked for, and the last one is kept."""
-        read = depth or lru_cache(1)(self.depth)
-        H = ComputedArray(
-            self.shape,
-            np.dtype(np.float32),
-            lambda z, where: read(z)[where] if depth else read(z)[where].copy(order="K"),
-        )
+    def as_psf(self, path: Path, windows: Callable[[int], np.ndarray] | None = None) -> Psf:
+        """With no `windows` to read from, each depth is computed when it is asked for, and the last one is kept."""
+        read = windows or lru_cache(1)(self.windows)
+
+        def part(z: int, where: tuple[slice, ...]) -> np.ndarray:
+            values = swap_order(read(z))[where]
+            return values if windows else values.copy(order="K")
+
+        H = ComputedArray(self.shape, np.dtype(np.float32), part)
         voxel_mm = np.array([self._pixel_um / self.optics.magnification_at(z) / 1e3 for z in self.optics.depths.z_mm])
         psf = Psf.foreign(path, H, None, Extras(z_mm=self.optics.depths.z_mm, voxel_mm=voxel_mm))
-        return replace(psf, optics_toml=self.optics.to_toml(), is_on_demand=depth is None)
+        return replace(psf, optics_toml=self.optics.to_toml(), is_on_demand=windows is None)
 
     @cached_property
     def samples_per_pixel(self) -> int:
@@ -92,26 +100,24 @@ class ComputedPsf:
                 return samples
             samples, coarse = finer, fine
 
-    def depth(
-        self, z: int, progress: Callable[[float], object] = lambda share: None, *, is_cut: bool = False
-    ) -> np.ndarray:
-        """[s, t, x, y]. Each pattern holds the share of the source's light that each pixel gets.
+    def windows(self, z: int, reporter: Reporter = SILENT, *, is_cut: bool = False) -> np.ndarray:
+        """Return one depth as [x, y, s, t]. Each holds the fraction of the source's light that each pixel gets.
 
         If it `is_cut`, the window is the depth's own, without the dark rim that the furthest depth needs.
         """
         (nx, ny), array, pupil = self._cell, self.optics.array, self._cone.pupil
-        has_types, is_centred = len(array.focal_length_um) > 1, not any(self._like.shift_px)
-        is_square = array.layout == "rectangular" and pupil.is_diagonally_symmetric and is_centred and nx == ny
+        has_types = len(array.focal_length_um) > 1
+        is_square = array.layout == "rectangular" and pupil.is_diagonally_symmetric and nx == ny
         # A mirror along a row of lenslets keeps their types; one across the row would exchange two.
         mirrors = [
-            (not has_types or array.rotation_deg == turn) and pupil.is_mirror_symmetric(axis) and is_centred
+            (not has_types or array.rotation_deg == turn) and pupil.is_mirror_symmetric(axis)
             for axis, turn in enumerate((0, 90))
         ]
         xs, ys = (range(n // 2 + 1 if mirror else n) for n, mirror in zip(self._cell, mirrors, strict=True))
         voxels = [(x, y) for x in xs for y in ys if x <= y or not is_square]
         side = 2 * self._half_window_px(z) + 1 if is_cut else self.shape[0]
         windows = np.zeros((nx, ny, side, side), np.float32)
-        self._render(z, self.samples_per_pixel, voxels, lambda k: windows[voxels[k]], progress)
+        self._render(z, self.samples_per_pixel, voxels, lambda k: windows[voxels[k]], reporter)
         if is_square:
             for x, y in voxels:
                 windows[y, x] = windows[x, y].T
@@ -120,18 +126,18 @@ class ComputedPsf:
         if mirrors[1]:
             for line in windows:
                 line[ny // 2 + 1 :] = line[: ny // 2][::-1, :, ::-1]
-        return windows.transpose(2, 3, 0, 1)
+        return windows
 
     def preview(self, z: int) -> np.ndarray:
         """The pattern of the voxel under a lenslet's centre, at the coarsest sampling that resolves it."""
         window = np.zeros((2 * self._half_window_px(z) + 1,) * 2, np.float32)
         centre = self._cell[0] // 2, self._cell[1] // 2
-        self._render(z, self.optics.oversampling or self._fewest_samples, [centre], lambda k: window, lambda _: None)
+        self._render(z, self.optics.oversampling or self._fewest_samples, [centre], lambda k: window)
         return window
 
     def _padded(self, z: int, samples: int, voxels: list[tuple[int, int]]) -> np.ndarray:
         windows = np.zeros((len(voxels), *self.shape[:2]), np.float32)
-        self._render(z, samples, voxels, windows.__getitem__, lambda share: None)
+        self._render(z, samples, voxels, windows.__getitem__)
         return windows
 
     def _render(
@@ -140,38 +146,48 @@ class ComputedPsf:
         per_pixel: int,
         voxels: list[tuple[int, int]],
         window: Callable[[int], np.ndarray],
-        progress: Callable[[float], object],
+        reporter: Reporter = SILENT,
     ) -> None:
         """The source stays in the middle of the field, and the array slides under it."""
         half, side = self._half_window_px(z), self._field_px(z)
         samples = Samples((side, side), (self._pixel_um[0], self._pixel_um[1]), per_pixel)
-        propagation = Propagation(self._cone, self._array.gap_um, samples, self._defocus_um(z), self._like.is_resampled)
-        if any(self._like.shift_px):
-            propagation.shift_sensor(self._like.shift_px)
-        magnification = self.optics.magnification_at(self.optics.depths.z_mm[z])
-        points, weights = disc_points(self.optics.source.diameter_um * magnification / self._pixel_um.mean())
+        magnification, like = self.optics.magnification_at(self.optics.depths.z_mm[z]), self._like
+        diameter_px = self.optics.source.diameter_um * magnification / self._pixel_um.mean()
+        renderer = Renderer(
+            self._cone,
+            self._array.gap_um,
+            samples,
+            self._defocus_um(z),
+            diameter_px,
+            like.is_resampled,
+            self.optics.blur_um,
+        )
         # A camera's lens catches less of a source that is further away.
-        weights = weights * (magnification / self.optics.objective.magnification) ** 2
-        fields = [propagation.field_at_array(side // 2 + point) for point in points]
-        screen, length = self._screen(samples), side * per_pixel
+        nearness = (magnification / self.optics.objective.magnification) ** 2
+        source_px, is_kept = (side // 2, side // 2), renderer.mode_count * (side * per_pixel) ** 2 <= _MOST_KEPT_SAMPLES
+        kept = list(renderer.modes(source_px)) if is_kept else []
+        screens = {wavelength_um: self._screen(samples, wavelength_um) for wavelength_um, _ in self._cone.spectrum}
         lit, inside = (slice(middle - half, middle + half + 1) for middle in (side // 2, len(window(0)) // 2))
 
+        reporter = reporter.counting("Computing", len(voxels))
+
         def render(k: int) -> None:
-            top, left = (per_pixel * index for index in voxels[k])
-            for field, weight in zip(fields, weights.tolist(), strict=True):
-                light = propagation.on_sensor(field, screen[top : top + length, left : left + length])
-                window(k)[inside, inside] += weight * light[lit, lit]
-            progress(k / len(voxels))
+            under = tuple(slice(per_pixel * index, per_pixel * (index + side)) for index in voxels[k])
+            light = renderer.image(
+                kept or renderer.modes(source_px), lambda wavelength_um: screens[wavelength_um][under]
+            )
+            window(k)[inside, inside] = nearness * light[lit, lit]
+            reporter.advance()
 
         in_parallel(render, range(len(voxels)))
 
-    def _screen(self, samples: Samples) -> np.ndarray:
+    def _screen(self, samples: Samples, wavelength_um: float) -> np.ndarray:
         """A cell wider than the field, to slide in. It repeats from cell to cell, so one cell is computed."""
         rows_um, columns_um = (
             samples.axis_um(axis, n) - (samples.pixels[axis] // 2 + n // 2) * self._pixel_um[axis]
             for axis, n in enumerate(self._cell)
         )
-        one_cell = self._array.screen(rows_um, columns_um, self._cone.wavelength_um)
+        one_cell = self._array.transmission(self._array.nearest_lenslets(rows_um, columns_um), wavelength_um)
         return np.pad(one_cell, [(0, side * samples.per_pixel) for side in samples.pixels], "wrap")
 
     def _defocus_um(self, z: int) -> float:
@@ -183,7 +199,7 @@ class ComputedPsf:
         fringe_um = max(
             _FRINGE_PITCHES * self._array.pitch_um, _FRINGE_AIRY_RADII * max(airy_radius_um, lenslet_fringe_um)
         )
-        fringe_um += self.optics.source.diameter_um * self.optics.objective.magnification / 2
+        fringe_um += self.optics.source.diameter_um * self.optics.objective.magnification / 2 + 3 * self.optics.blur_um
         half_px = (reach_um(self._cone, self._array, self._defocus_um(z)) + fringe_um) / self._pixel_um.min()
         return math.ceil(min(half_px, 1e9))
 
@@ -191,9 +207,13 @@ class ComputedPsf:
         guard_px = _GUARD_PITCHES * self._array.pitch_um / self._pixel_um.min()
         return fft.next_fast_len(2 * math.ceil(self._half_window_px(z) + guard_px) + 1)
 
+    def _refusal(self, text: str) -> InputError:
+        slips = self.optics.slips_in_aperture()
+        return RecipeError(slips) if slips else InputError(text)
+
     def _require_field_size(self, per_pixel: int) -> None:
         if (side := self._field_px(self._deepest) * per_pixel) ** 2 > _MOST_FIELD_SAMPLES:
-            raise InputError(
+            raise self._refusal(
                 f"oversampling: {per_pixel} samples per pixel make a field of {side} × {side} at "
                 f"z = {self.optics.depths.z_mm[self._deepest]:g} mm (depths.z_mm), past the limit of "
                 f"{math.isqrt(_MOST_FIELD_SAMPLES)} a side."

@@ -1,6 +1,7 @@
 """The optics file."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -13,13 +14,16 @@ from lfcalib import limits
 from lfcalib.errors import InputError
 from lfcalib.geometry.lens_grid import LensGrid
 from lfcalib.geometry.rectification import Rectification
+from lfcalib.optics.photographic import in_optical_terms
 from lfcalib.optics.pupil import Pupil, ZernikeName
-from lfcalib.optics.wave_model import Cone, LensArray
+from lfcalib.optics.wave_model import Cone, Diffraction, LensArray
 from lfcalib.recipe.problems import RecipeError, explain, suggestion
 from lfcalib.recipe.reading import bundled_recipes, parse_toml
 from lfcalib.recipe.schema import Count, Number, Positive, Table
 from lfcalib.recipe.text import read_text
 
+# As for a run, whose recipe has this as checks.max_error_percent.
+ERROR_LIMIT_PERCENT = 10.0
 TEMPLATE = "microscope-40x"
 _SMALLEST_PITCH_PX = 2
 # The smallest pixels that are made are 0.56 µm. A relay lens shrinks none so far.
@@ -27,9 +31,16 @@ _SMALLEST_PIXEL_UM = 0.5
 # Even the lenslets of a Lytro lie nearly two pitches above the sensor.
 _SMALLEST_GAP_PITCHES = 0.5
 _WIDEST_SOURCE_PX = 32
+# A Gaussian spectrum that is wider than this fraction of its mean reaches wavelengths below zero.
+_WIDEST_BAND = 0.6
+# Micro images are designed to touch, which is 1. These widths, in pitches, lie far from any design.
+_USUAL_FILL = 0.15, 4.0
+# No objective's aperture comes nearer its immersion's index: 1.49 in oil is 0.983.
+_STEEPEST_SINE = 0.99
 _OneOrMore = BeforeValidator(lambda value: [value] if isinstance(value, int | float) else value)
 _AnyCase = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 _Waves = Annotated[Number, Field(ge=-20, le=20)]
+_Radii = Annotated[Number, Field(ge=-2, le=2)]
 _Length = Annotated[Number, Field(ge=0.1, le=1e7)]
 
 
@@ -55,6 +66,9 @@ class Objective(Table):
         "Blades", "Of the stop; 0 is a round one.", default=0
     )
     blade_angle_deg: Number = _about("Blade angle", "How the stop is turned.", default=0.0)
+    pupil_centre: tuple[_Radii, _Radii] = _about(
+        "Pupil centre", "Down and across the image, in pupil radii. It moves each micro image.", default=(0.0, 0.0)
+    )
 
 
 class Array(Table):
@@ -68,7 +82,9 @@ class Array(Table):
         "Lenslets", "Left out, hexagonal arrays have round ones, and rectangular ones are filled.", default=None
     )
     rotation_deg: Literal[0, 90] = _about("Rotation", "90 if a hexagonal array's rows run down the image.", default=0)
-    spherical_waves: _Waves = _about("Spherical aberration", "The lenslets' own, rms.", default=0.0)
+    spherical_waves: _Waves = _about(
+        "Spherical aberration", "The lenslets' own, at half a pitch from their centre. It grows as r⁴.", default=0.0
+    )
 
 
 class Source(Table):
@@ -77,12 +93,30 @@ class Source(Table):
 
 class Sensor(Table):
     pixel_um: _Length = _about("Pixel", "On the sensor, divided by a relay lens's magnification.")
+    blur_px: Annotated[Number, Field(ge=0, le=10)] = _about(
+        "Blur", "The Gaussian sigma of a relay lens and of crosstalk between pixels.", default=0.0
+    )
+
+
+class Sample(Table):
+    refractive_index: Annotated[Number, Field(ge=1, le=5)] | None = _about(
+        "Sample's refractive index", "With it, z is true depth in the sample. Left out, the immersion's.", default=None
+    )
 
 
 class Depths(Table):
-    z_mm: Annotated[tuple[Number, ...], _OneOrMore, Field(min_length=1, max_length=limits.DEPTHS)] = _about(
-        "Depths", "From the focal plane; positive is further from the lens. 5 µm is 0.005."
+    z_mm: Annotated[tuple[Number, ...], _OneOrMore, Field(max_length=limits.DEPTHS)] = _about(
+        "Depths", "From the focal plane; positive is further from the lens. 5 µm is 0.005.", default=()
     )
+
+
+class FitRecord(Table):
+    """The verdict of the fit that gave these optics. It holds at any depths, as those are often edited later."""
+
+    problem: str = ""  # why the fit has failed, whatever the depth
+    doubt: str = ""  # why it is unproven, whatever the depth
+    z_mm: tuple[Number, ...] = ()  # rising
+    largest_error_percent: tuple[Number, ...] = ()  # that H may have at each of those depths
 
 
 class Optics(Table):
@@ -90,29 +124,70 @@ class Optics(Table):
     oversampling: Annotated[Count, Field(le=200)] | None = _about(
         "Oversampling", "Field samples per pixel. Left out, enough to have converged.", default=None
     )
+    diffraction: Annotated[Diffraction, _AnyCase] | None = _about(
+        "Diffraction", "Vector is a freely turning dipole, scalar its mean pupil. Left out, Prevedel's.", default=None
+    )
+    bandwidth_nm: Annotated[Number, Field(ge=0)] = _about("Bandwidth", "Full width at half maximum.", default=0.0)
     objective: Objective
     array: Array
     sensor: Sensor
-    depths: Depths
+    sample: Sample = Sample()
+    depths: Depths = Depths()  # there may be none, for a command that chooses its own
     aberrations: dict[Annotated[ZernikeName, _AnyCase], _Waves] = Field(default_factory=dict)  # rms
     source: Source = Source()
+    fit: FitRecord = FitRecord()
 
     @property
     def cone(self) -> Cone:
         lens, wavelength_um = self.objective, self.wavelength_nm / 1e3
-        pupil = Pupil(tuple(self.aberrations.items()), lens.apodisation, lens.blades, lens.blade_angle_deg)
-        if lens.focal_length_mm is not None:
-            return Cone(wavelength_um, lens.numerical_aperture / lens.magnification, pupil=pupil)
+        shape = lens.apodisation, lens.blades, lens.blade_angle_deg, lens.pupil_centre
         cone = Cone.of_objective(wavelength_um, lens.magnification, lens.numerical_aperture, lens.refractive_index)
-        return replace(cone, pupil=pupil)
+        return replace(
+            cone if lens.focal_length_mm is None else Cone(wavelength_um, cone.aperture),
+            pupil=Pupil(tuple(self.aberrations.items()), *shape),
+            diffraction=self.diffraction,
+            bandwidth_um=self.bandwidth_nm / 1e3,
+            sample_index=self.sample.refractive_index,
+        )
+
+    @property
+    def blur_um(self) -> float:
+        return self.sensor.blur_px * self.sensor.pixel_um
+
+    @property
+    def sensor_pitch_px(self) -> float:
+        """In the sensor's pixels, before rectifying makes it a whole number."""
+        return self.array.pitch_um / self.sensor.pixel_um
+
+    def fit_warning(self) -> str | None:
+        """Return why H should not be relied on at these depths, if a fit gave the optics and did not prove them."""
+        fit, z_mm = self.fit, self.depths.z_mm
+        if fit.problem or fit.doubt:
+            return f"These optics come from a fit that {'failed' if fit.problem else 'is unproven'}. " + (
+                fit.problem or fit.doubt
+            )
+        if not fit.z_mm:
+            return None
+        largest = np.interp(z_mm, fit.z_mm, fit.largest_error_percent, math.inf, math.inf)
+        if unproven := [f"{z:g}" for z, error in zip(z_mm, largest, strict=True) if not error < ERROR_LIMIT_PERCENT]:
+            listed = ", ".join(unproven if len(unproven) < 7 else [*unproven[:3], "…", *unproven[-3:]])
+            return (
+                f"These optics come from a fit that failed or is unproven at z = {listed} mm: H may be more than "
+                f"{ERROR_LIMIT_PERCENT:g} % off there. Fit a z-stack of a lone, bright bead that spans those depths."
+            )
+        return None
+
+    def with_depths(self, z_mm: Iterable[float]) -> "Optics":
+        """Return these optics at other depths, which are checked as a file's are."""
+        return optics_from_tables(self.model_dump() | {"depths": {"z_mm": [float(z) for z in z_mm]}})
 
     def defocus_um(self, z_mm: float) -> float:
-        """As `cone` takes it. A positive z is further from the lens, as in Prevedel's code."""
+        """Return the defocus that the renderer takes. Like z, it is positive further from the lens."""
         lens = self.objective
         if lens.focal_length_mm is None:
-            return -1e3 * z_mm
+            return 1e3 * z_mm
         # The thin lens's equation gives the wavefront's curvature at the array as this defocus.
-        return -1e3 * z_mm * lens.magnification * self.magnification_at(z_mm)
+        return 1e3 * z_mm * lens.magnification * self.magnification_at(z_mm)
 
     def magnification_at(self, z_mm: float) -> float:
         """A microscope's is the same at all depths. A camera's falls as the source moves away."""
@@ -155,7 +230,7 @@ class Optics(Table):
                 f"{self.sensor.pixel_um:g} µm is smaller than any camera's pixel; give the pixel on the sensor, not "
                 "its image in the sample"
             )
-        elif not _SMALLEST_PITCH_PX <= (pitch_px := array.pitch_um / self.sensor.pixel_um) <= limits.CELL_PX:
+        elif not _SMALLEST_PITCH_PX <= (pitch_px := self.sensor_pitch_px) <= limits.CELL_PX:
             found["array.pitch_um"] = (
                 f"is {pitch_px:.4g} times sensor.pixel_um, outside the limits of {_SMALLEST_PITCH_PX} to "
                 f"{limits.CELL_PX} pixels; are both in µm?"
@@ -172,10 +247,35 @@ class Optics(Table):
             found["objective.blades"] = "takes 0 for a round stop, or at least 3"
         if self.source.diameter_um * lens.magnification > _WIDEST_SOURCE_PX * self.sensor.pixel_um:
             found["source.diameter_um"] = f"is wider than {_WIDEST_SOURCE_PX} pixels on the sensor; is it in µm?"
+        if len(self.fit.z_mm) != len(self.fit.largest_error_percent):
+            found["fit.z_mm"] = "must have as many values as fit.largest_error_percent; fit again, or delete [fit]"
+        if self.bandwidth_nm > _WIDEST_BAND * self.wavelength_nm:
+            found["bandwidth_nm"] = f"is over {_WIDEST_BAND:.0%} of wavelength_nm, too wide for a Gaussian spectrum"
+        if self.sample.refractive_index is not None and lens.focal_length_mm is not None:
+            found["sample.refractive_index"] = "is for a microscope, and objective.focal_length_mm is for a camera"
         return found or self._slips_in_depths()
+
+    def slips_in_aperture(self) -> dict[str, str]:
+        """Return what to blame first if H cannot be computed. By itself, an odd aperture is no reason to refuse."""
+        lens = self.objective
+        fill = 2 * self.array.gap_um * self.cone.aperture / self.array.pitch_um
+        if not _USUAL_FILL[0] < fill < _USUAL_FILL[1]:
+            return {
+                "objective.magnification": f"{lens.magnification:g} with objective.numerical_aperture = "
+                f"{lens.numerical_aperture:g} gives micro images {fill:.2g} pitches wide, where about 1 is usual; "
+                "check both"
+            }
+        if lens.numerical_aperture > _STEEPEST_SINE * lens.refractive_index:
+            return {
+                "objective.numerical_aperture": f"{lens.numerical_aperture:g} is so near objective.refractive_index = "
+                f"{lens.refractive_index:g} that the light spreads without bound; check both"
+            }
+        return {}
 
     def _slips_in_depths(self) -> dict[str, str]:
         z_mm, lens = self.depths.z_mm, self.objective
+        if not z_mm:
+            return {}
         if lens.focal_length_mm is not None and min(z_mm) <= -lens.focal_length_mm / lens.magnification:
             return {
                 "depths.z_mm": f"{min(z_mm):g} mm lies within the main lens's focal length, where it forms no image"
@@ -183,7 +283,8 @@ class Optics(Table):
         widths_um = [self.cone.radius_um(self.defocus_um(z)) * np.sign(z) for z in z_mm]
         # No sensor tells depths apart whose cones differ by so little.
         if 0 < np.ptp(widths_um) < 0.1 * self.sensor.pixel_um:
-            return {"depths.z_mm": f"all lie within {1e6 * np.ptp(z_mm):.3g} nm; are they in mm? 5 µm is 0.005"}
+            slip = f"all lie within {1e6 * np.ptp(z_mm):.3g} nm; are they in mm? 5 µm is 0.005"
+            return self.slips_in_aperture() or {"depths.z_mm": slip}
         return {}
 
 
@@ -223,7 +324,7 @@ def parse_optics(text: str, name: str) -> Optics:
 
 def optics_from_tables(tables: dict[str, Any], name: str = "") -> Optics:
     try:
-        optics = Optics.model_validate(tables)
+        optics = Optics.model_validate(in_optical_terms(tables, name))
     except ValidationError as error:
         raise RecipeError(explain(error, Optics), name) from None
     if problems := optics.contradictions():

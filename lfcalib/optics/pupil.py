@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import Literal
 
 import numpy as np
@@ -58,6 +59,16 @@ def zernike(n: int, m: int, radius: np.ndarray, angle: np.ndarray) -> np.ndarray
     return math.sqrt(2 * (n + 1)) * radial * (np.cos(m * angle) if m > 0 else np.sin(-m * angle))
 
 
+@cache
+def _monomials(n: int, m: int) -> np.ndarray:
+    """Return c such that `zernike` is the real part of Σ c[i, j] (x + iy)^i radius^2j. Such a sum is far faster."""
+    highest = max(order for order, _ in ZERNIKE_ORDERS.values())
+    radii, table = np.linspace(0.3, 1, highest // 2 + 1), np.zeros((highest + 1, highest // 2 + 1), complex)
+    radial = zernike(n, abs(m), radii, np.zeros(1)) / radii ** abs(m)
+    table[abs(m)] = np.linalg.solve(np.vander(radii**2, increasing=True), radial) * (-1j if m < 0 else 1)
+    return table
+
+
 @dataclass(frozen=True)
 class Pupil:
     """Places in it are polar, with the radius 1 at the full aperture. The default is a perfect, round, even pupil."""
@@ -66,10 +77,19 @@ class Pupil:
     apodisation: float = 0.0  # the amplitude falls as exp(-apodisation * radius²)
     blades: int = 0  # of a polygonal stop whose corners lie at the radius 1; 0 for a round one
     blade_angle_deg: float = 0.0  # from x to the middle of a blade
+    # Where the pupil's centre appears from the array, in its own radii. The whole cone is tilted, so places in the
+    # pupil still count from that centre, and each micro image moves by this fraction of its radius.
+    centre: tuple[float, float] = (0.0, 0.0)
+    # A sensor whose rows are turned by this against the array's sees the wavefront and the stop turned likewise.
+    rotation_deg: float = 0.0
 
     def wavefront_waves(self, radius: np.ndarray, angle: np.ndarray) -> np.ndarray:
-        terms = (waves * zernike(*ZERNIKE_ORDERS[name], radius, angle) for name, waves in self.zernike_waves if waves)
-        return sum(terms, np.zeros(radius.shape))
+        place = radius * np.exp(1j * (angle + math.radians(self.rotation_deg)))
+        return np.polynomial.polynomial.polyval2d(place, radius**2, self._coefficients).real
+
+    @cached_property
+    def _coefficients(self) -> np.ndarray:
+        return sum((waves * _monomials(*ZERNIKE_ORDERS[name]) for name, waves in self.zernike_waves), np.zeros((1, 1)))
 
     def steepest_waves(self) -> float:
         """The wavefront's largest slope, in waves per radius of the pupil."""
@@ -82,17 +102,17 @@ class Pupil:
         if not self.blades:
             return 1 - radius
         half = np.pi / self.blades
-        from_middle = (angle - math.radians(self.blade_angle_deg) + half) % (2 * half) - half
+        from_middle = (angle + math.radians(self.rotation_deg - self.blade_angle_deg) + half) % (2 * half) - half
         return math.cos(half) - radius * np.cos(from_middle)
 
     def is_mirror_symmetric(self, axis: int) -> bool:
         """Whether the pupil stays as it is when x (axis 0) or y (axis 1) changes its sign."""
-        return self._keeps_under_mirror(90.0 * (axis == 0))
+        return not self.centre[axis] and self._keeps_under_mirror(90.0 * (axis == 0))
 
     @property
     def is_diagonally_symmetric(self) -> bool:
         """Whether it stays as it is when x and y are exchanged."""
-        return self._keeps_under_mirror(45.0)
+        return self.centre[0] == self.centre[1] and self._keeps_under_mirror(45.0)
 
     def _keeps_under_mirror(self, line_deg: float) -> bool:
         radius, angle = np.full(7, 0.83), 0.1 + 0.9 * np.arange(7)

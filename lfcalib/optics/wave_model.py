@@ -1,20 +1,24 @@
-"""A point's light behind a lens array, in scalar diffraction. Lengths are in µm.
-
-The main lens gives a spectrum of plane waves. One Fourier transform takes it to the array, whose phase screen it
-passes; one angular-spectrum step takes it across the gap; the intensity is summed over each pixel.
-"""
+"""The parts of the wave model: the main lens's cone of light, the lens array, and the samples. Lengths are in µm."""
 
 import math
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
+from typing import Literal
 
 import numpy as np
-from scipy import fft, interpolate, sparse
+from scipy import fft
 
 from lfcalib.optics.pupil import Pupil
 
 # Summing samples over a pixel is a midpoint rule, which is too coarse with fewer.
 _FEWEST_SAMPLES = 2
+# Rays near the critical angle spread without bound. Those beyond this sine are too thinly spread to need room.
+_STEEPEST_SINE = 0.97
+# Two more wavelengths for each such relative bandwidth keep H within 0.5 % of the integral. That was measured at
+# 40 × / 0.95, from 0 to 10 µm, for bands of 30 to 120 nm.
+_BAND_PER_NODE_PAIR = 0.06
+
+Diffraction = Literal["vector", "scalar"]
 
 
 @dataclass(frozen=True)
@@ -23,43 +27,98 @@ class Cone:
 
     wavelength_um: float  # in vacuum
     aperture: float  # the numerical aperture on the array's side
-    # A high-aperture objective: the sine of a ray's angle at the source over that at the array, and the index there.
+    # A high-aperture objective: the sine of a ray's angle in the immersion medium over that at the array, and the
+    # index of that medium.
     sine_ratio: float = 1.0
-    source_index: float = 1.0
+    immersion_index: float = 1.0
     pupil: Pupil = field(default_factory=Pupil)
+    diffraction: Diffraction | None = None  # None is the scalar weighting of Prevedel's code
+    bandwidth_um: float = 0.0  # the full width at half maximum of a Gaussian spectrum
+    sample_index: float | None = None  # None is that of the immersion medium
 
     @classmethod
     def of_objective(cls, wavelength_um: float, magnification: float, aperture: float, index: float) -> "Cone":
         return cls(wavelength_um, aperture / magnification, magnification / index, index)
 
     def radius_um(self, defocus_um: float) -> float:
-        """At the array, in geometric optics."""
+        """Return the cone's radius at the array, in geometric optics."""
         sine = self.aperture * self.sine_ratio
-        return abs(defocus_um) * self.source_index * self.sine_ratio * sine / math.sqrt(1 - sine**2)
+        if self.sample_index is not None:
+            sine = min(sine * self.immersion_index / self.sample_index, max(sine, _STEEPEST_SINE))
+        return abs(defocus_um) * self.immersion_index * self.sine_ratio * sine / math.sqrt(1 - sine**2)
 
-    def spectrum(self, samples: "Samples", defocus_um: float) -> np.ndarray:
-        """Of unit power. A positive defocus puts the source nearer the lens, and its image behind the array."""
-        near, in_focus, phase_per_um = _sampled_pupil(self, samples)
-        spectrum = np.zeros([axis.size for axis in samples.frequencies], np.complex64)
-        spectrum[near] = in_focus * unit_phasors(phase_per_um * defocus_um)
-        return spectrum
+    @cached_property
+    def spectrum(self) -> list[tuple[float, float]]:
+        """The wavelengths that stand for the band, each with its fraction of the light, by Gauss-Hermite quadrature."""
+        if not self.bandwidth_um:
+            return [(self.wavelength_um, 1.0)]
+        sigma_um = self.bandwidth_um / math.sqrt(8 * math.log(2))
+        count = 1 + 2 * math.ceil(self.bandwidth_um / self.wavelength_um / _BAND_PER_NODE_PAIR)
+        nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+        # The outermost nodes of a wide band carry no light that matters, and may lie below zero.
+        kept = weights > 1e-3 * weights.sum()
+        wavelengths_um, fractions = self.wavelength_um + sigma_um * nodes[kept], weights[kept] / weights[kept].sum()
+        return list(zip(wavelengths_um.tolist(), fractions.tolist(), strict=True))
+
+    def amplitudes(self, radius: np.ndarray, angle: np.ndarray) -> np.ndarray:
+        """Return the field of each incoherent polarisation mode in the pupil, before the stop and the wavefront.
+
+        A freely turning dipole has six: three orientations times two polarisations (Aguet et al., Opt. Express 17,
+        6829, 2009). The cross terms of two of them cancel in the sum of intensities, which leaves five.
+        """
+        sine, index = self._sines(radius), self.sample_index or self.immersion_index
+        outer, inner = np.sqrt(1 - (radius * self.aperture * self.sine_ratio) ** 2), np.sqrt(1 - sine**2)
+        # Fresnel's coefficients into the sample hold for the light that leaves it too, by reciprocity.
+        s = 2 * self.immersion_index * outer / (self.immersion_index * outer + index * inner)
+        p = 2 * self.immersion_index * outer / (index * outer + self.immersion_index * inner)
+        modes = [s + p * inner]
+        if self.diffraction == "scalar":
+            modes = [np.hypot(s, p)]
+        elif self.diffraction == "vector":
+            modes += [(p * inner - s) * wave(2 * angle) for wave in (np.cos, np.sin)]
+            modes += [math.sqrt(2) * p * sine * wave(angle) for wave in (np.cos, np.sin)]
+        return np.array(modes) / np.sqrt(outer) * np.exp(-self.pupil.apodisation * radius**2)
+
+    def path_per_um(self, radius: np.ndarray) -> np.ndarray:
+        """Return the optical path that 1 µm of defocus adds at a radius of the pupil, less that on the axis."""
+        return (self.sample_index or self.immersion_index) * (np.sqrt(1 - self._sines(radius) ** 2) - 1)
+
+    def spread_per_um(self, places: np.ndarray) -> np.ndarray:
+        """Return where the rays through `places` (2, …) in the pupil meet the array, for 1 µm of defocus."""
+        radius = np.clip(np.hypot(*places), 0.01, 1)
+        return (self.path_per_um(radius - 0.01) - self.path_per_um(radius)) / 0.01 * places / radius / self.aperture
+
+    @property
+    def critical_radius(self) -> float:
+        """The radius in the pupil beyond which no light leaves a source that lies deep in the sample."""
+        return (self.sample_index or math.inf) / (self.immersion_index * self.aperture * self.sine_ratio)
+
+    def _sines(self, radius: np.ndarray) -> np.ndarray:
+        """Return the sines of the rays' angles in the sample."""
+        refraction = self.immersion_index / (self.sample_index or self.immersion_index)
+        return np.minimum(radius * self.aperture * self.sine_ratio * refraction, 1)
 
 
-@lru_cache(8)
-def _sampled_pupil(cone: Cone, samples: "Samples") -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
-    """The small part of the grid that the pupil fills, the field there in focus, and the phase per µm of defocus."""
-    cutoff = cone.aperture / cone.wavelength_um
+@lru_cache(32)
+def sampled_pupil(
+    cone: Cone, samples: "Samples", wavelength_um: float
+) -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
+    """Return the part of the spectrum that the pupil fills, its modes in focus, and the phase per µm of defocus.
+
+    The modes are normalised to unit power in all.
+    """
+    cutoff = cone.aperture / wavelength_um
     rows, columns = (axis.ravel() for axis in samples.frequencies)
     near = np.ix_(*(np.abs(axis) < cutoff + samples.frequency_step for axis in (rows, columns)))
-    radius = np.hypot(rows[near[0]], columns[near[1]])
-    angle, share = np.arctan2(columns[near[1]], rows[near[0]]), np.minimum(radius / cutoff, 1)
-    # A rim one sample wide, as a hard one would make the pupil's area jump with the grid's size.
-    inside = np.clip(0.5 + cutoff * cone.pupil.depth_inside(radius / cutoff, angle) / samples.frequency_step, 0, 1)
-    cosine = np.sqrt(1 - (share * cone.aperture * cone.sine_ratio) ** 2)
-    amplitude = inside * (1 + cosine) / np.sqrt(cosine) * np.exp(-cone.pupil.apodisation * share**2)
-    amplitude *= math.sqrt(rows.size * columns.size) / np.linalg.norm(amplitude)
-    in_focus = amplitude * np.exp(2j * np.pi * cone.pupil.wavefront_waves(share, angle))
-    return near, in_focus.astype(np.complex64), 2 * np.pi * cone.source_index / cone.wavelength_um * (1 - cosine)
+    radius, angle = np.hypot(rows[near[0]], columns[near[1]]) / cutoff, np.arctan2(columns[near[1]], rows[near[0]])
+    depth_inside = np.minimum(cone.pupil.depth_inside(radius, angle), cone.critical_radius - radius)
+    radius = np.minimum(radius, 1)
+    # The rim is one sample wide, as a hard one would make the pupil's area jump with the grid's size.
+    amplitudes = np.clip(0.5 + cutoff * depth_inside / samples.frequency_step, 0, 1) * cone.amplitudes(radius, angle)
+    amplitudes *= math.sqrt(rows.size * columns.size) / np.linalg.norm(amplitudes)
+    waves = cone.pupil.wavefront_waves(radius, angle) * (cone.wavelength_um / wavelength_um)
+    in_focus = (amplitudes * np.exp(2j * np.pi * waves)).astype(np.complex64)
+    return near, in_focus, 2 * np.pi / wavelength_um * cone.path_per_um(radius)
 
 
 @dataclass(frozen=True)
@@ -75,10 +134,6 @@ class LensArray:
     @property
     def pitch_um(self) -> float:
         return float(np.linalg.norm(self.basis_um[:, 0]))
-
-    def screen(self, rows_um: np.ndarray, columns_um: np.ndarray, wavelength_um: float) -> np.ndarray:
-        """The array's transmission on a grid of points."""
-        return self.transmission(self.nearest_lenslets(rows_um, columns_um), wavelength_um)
 
     def nearest_lenslets(self, rows_um: np.ndarray, columns_um: np.ndarray) -> "LensletMap":
         inverse, rows, columns = np.linalg.inv(self.basis_um), rows_um[:, None], columns_um[None]
@@ -152,88 +207,6 @@ class Samples:
         return 1 / min(count * size for count, size in zip(self.pixels, self.pixel_um, strict=True))
 
 
-class Propagation:
-    """From one depth to a patch of the sensor. The field wraps around, so the patch must be wider than the light.
-
-    With `is_resampled`, the pixels are those that rectification gives, in the mean over all ways that they can lie.
-    """
-
-    def __init__(
-        self, cone: Cone, gap_um: float, samples: Samples, defocus_um: float, is_resampled: bool = False
-    ) -> None:
-        self.samples, self._spectrum, self._is_resampled = samples, cone.spectrum(samples, defocus_um), is_resampled
-        self._across_gap = _across_gap(samples, cone.wavelength_um, gap_um)
-        # The pupil lies in few rows of the spectrum, and only those need their transform.
-        self._lit_rows = _sampled_pupil(cone, samples)[0][0].ravel()
-
-    def shift_sensor(self, shift_px: tuple[float, float]) -> None:
-        """The image moves this far on the pixels."""
-        down, across = (
-            unit_phasors(-2 * np.pi * frequencies * shift * size)
-            for frequencies, shift, size in zip(self.samples.frequencies, shift_px, self.samples.pixel_um, strict=True)
-        )
-        self._across_gap = self._across_gap * down * across
-
-    def field_at_array(self, source_px: tuple[float, float]) -> np.ndarray:
-        """For a source whose chief ray meets that pixel of the patch."""
-        down, across = (
-            np.exp(-2j * np.pi * frequencies * (source_px[axis] * size - self.samples.axis_um(axis, 1)[0]))
-            for axis, (frequencies, size) in enumerate(
-                zip(self.samples.frequencies, self.samples.pixel_um, strict=True)
-            )
-        )
-        lit, field = self._lit_rows, np.zeros_like(self._spectrum)
-        field[lit] = fft.ifft(self._spectrum[lit] * (down[lit] * across).astype(np.complex64), axis=1)
-        return fft.ifft(field, axis=0, overwrite_x=True)
-
-    def on_sensor(self, field: np.ndarray, screen: np.ndarray) -> np.ndarray:
-        """The share of the light that each pixel gets."""
-        spectrum = fft.fft2(field * screen, overwrite_x=True)
-        spectrum *= self._across_gap
-        parts = fft.ifft2(spectrum, overwrite_x=True).view(np.float32)
-        parts *= parts
-        rows, columns = self.samples.pixels
-        if self._is_resampled:
-            down, across = (_resampling(pixels, self.samples.per_pixel) for pixels in (rows, columns))
-            lines = down @ parts
-            return (across @ (lines[:, ::2] + lines[:, 1::2]).T).T
-        lines = parts.reshape(rows, self.samples.per_pixel, -1).sum(axis=1)
-        return lines.reshape(rows, columns, -1) @ np.ones(2 * self.samples.per_pixel, np.float32)
-
-
-@lru_cache(8)
-def _across_gap(samples: Samples, wavelength_um: float, gap_um: float) -> np.ndarray:
-    # The four quadrants are alike.
-    (rows, down), (columns, across) = (
-        np.unique(axis.ravel() ** 2, return_inverse=True) for axis in samples.frequencies
-    )
-    cosine_squared = 1 - wavelength_um**2 * (rows[:, None] + columns)
-    phase = 2 * np.pi * gap_um / wavelength_um * (np.sqrt(np.maximum(cosine_squared, 0)) - 1)
-    return ((cosine_squared > 0) * unit_phasors(phase))[down].take(across, axis=1)
-
-
-@lru_cache(16)
-def _resampling(pixels: int, per_pixel: int) -> sparse.csr_array:
-    """A pixel's own width and then the rectification's cubic B-spline make a B-spline of the fourth degree."""
-    distances = (np.arange(pixels * per_pixel) + 0.5) / per_pixel - 0.5 - np.arange(pixels)[:, None]
-    weights = interpolate.BSpline.basis_element(np.arange(6) - 2.5, extrapolate=False)(distances)
-    return sparse.csr_array(np.nan_to_num(weights).astype(np.float32))
-
-
-def disc_points(diameter_px: float) -> tuple[np.ndarray, np.ndarray]:
-    """Points (n, 2) and weights that stand for an even disc, by Gauss's rule. They keep a square's symmetries."""
-    # Smaller, it changes no pattern by a percent.
-    if diameter_px < 0.25:
-        return np.zeros((1, 2)), np.ones(1)
-    squares, shares = np.polynomial.legendre.leggauss(math.ceil(diameter_px / 4))
-    radii = diameter_px / 2 * np.sqrt((squares + 1) / 2)
-    counts = [4 * math.ceil(radius) for radius in radii]
-    points = np.concatenate(
-        [r * np.exp(2j * np.pi * (np.arange(n) + 0.5) / n) for r, n in zip(radii, counts, strict=True)]
-    )
-    return np.column_stack([points.real, points.imag]), np.repeat(shares / 2 / counts, counts)
-
-
 def samples_to_resolve(cone: Cone, array: LensArray, pixel_um: float) -> int:
     """The fewest samples per pixel that hold the steepest ray behind a lenslet."""
     lens_radius_um = array.pitch_um * (0.5 if array.is_round else math.sqrt(0.5))
@@ -245,7 +218,8 @@ def reach_um(cone: Cone, array: LensArray, defocus_um: float) -> float:
     """How far from the chief ray light lands in geometric optics: on a lenslet that the cone touches, or beside it."""
     bent_um = max(abs(1 - array.gap_um / focal_um) for focal_um in array.focal_lengths_um) * array.pitch_um / 2
     radius_um = cone.radius_um(defocus_um) + halo_um(cone, array.pitch_um)
-    return radius_um + array.pitch_um / 2 + bent_um + array.gap_um * cone.aperture
+    micro_image_um = array.gap_um * cone.aperture * (1 + max(map(abs, cone.pupil.centre)))
+    return radius_um + array.pitch_um / 2 + bent_um + micro_image_um
 
 
 @lru_cache(8)

@@ -12,6 +12,8 @@ from lfcalib.recipe.schema import USUAL_SETTLE_S, FewerFrames, Model, Recipe
 
 _SET_UP_FRAMES_PER_DEPTH = 100  # the proof included
 _TYPICAL_EXPOSURE_S = 0.02
+# The most that the survey of the whole field takes.
+SURVEY_FRAMES = 500
 
 
 class Way(Enum):
@@ -69,9 +71,11 @@ def estimate(recipe: Recipe, cell: tuple[int, int] | None = None, sensor_px: tup
     if cell is None:
         return Estimate(depths, None, window)
 
+    survey = SURVEY_FRAMES // recipe.exposure.average * (recipe.field.zones > 1)
+
     def stops(voxels: int) -> int:
         revisits = 0 if recipe.drift.action == "off" else voxels // recipe.drift.every_voxels
-        return depths * (voxels + revisits + _SET_UP_FRAMES_PER_DEPTH)
+        return depths * (voxels + revisits + _SET_UP_FRAMES_PER_DEPTH) + survey
 
     voxels = cell[0] * cell[1]
     coarsest = int((lattice(cell, STRIDES[0]) | seam_runs(cell, STRIDES[0])).sum())

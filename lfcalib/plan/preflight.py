@@ -12,7 +12,8 @@ from lfcalib.devices.travel import allowed_travel, require_within
 from lfcalib.errors import InputError
 from lfcalib.files.access import require_space
 from lfcalib.files.calibration_layout import file_bytes
-from lfcalib.files.images.single import read_mean_image, require_sensor_size
+from lfcalib.files.images.single import read_mean_image
+from lfcalib.frames.scales import require_sensor_size
 from lfcalib.geometry.grid_fit import fit_lens_grid
 from lfcalib.geometry.lens_grid import LensGrid
 from lfcalib.geometry.raytrix import read_raytrix_grid

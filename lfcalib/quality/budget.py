@@ -18,6 +18,11 @@ class Part(StrEnum):
     DRIFT = "drift"
     LINEARITY = "linearity"
     SOURCE_SIZE = "source_size"
+    PUPIL = "pupil"
+    UNEXPLAINED = "unexplained"
+    PARAMETERS = "parameters"
+    Z_SCALE = "z_scale"
+    GRID = "grid"
 
     @property
     def label(self) -> str:
@@ -42,8 +47,8 @@ _WORDS = {
     Part.BLACK_LEVEL: ("the black level", "Let the camera warm up, shut out stray light, and widen the window."),
     Part.ARRAY: (
         "differences between cells",
-        "Real lenslets differ, and so may the pixels or the focus from cell to cell. Fitting the optics over many "
-        "cells averages that out.",
+        "Real lenslets differ, and so does the lie of the pixels under them. Fitting the optics over many cells "
+        "averages that out.",
     ),
     Part.INTERPOLATION: ("interpolation", "Lower fewer_frames.max_error_percent, or resume with --all-voxels."),
     Part.MODEL: (
@@ -60,6 +65,18 @@ _WORDS = {
         "exposure.fill.",
     ),
     Part.SOURCE_SIZE: ("the source's size", "Use a smaller pinhole or bead."),
+    Part.PUPIL: (
+        "the source's uneven light in the aperture",
+        "It is dimmer at the rim than white light. Use a smaller pinhole, a diffuser, or a faster lens behind it.",
+    ),
+    Part.UNEXPLAINED: (
+        "an unexplained difference between frames",
+        "It is more than the lenslets' scatter in the white frame accounts for. Look at the proof's picture for "
+        "banding of the sensor's rows, a reflection that moves, or a focus that changes across the field.",
+    ),
+    Part.PARAMETERS: ("the fitted values' uncertainty", "Fit a longer stack of a brighter bead."),
+    Part.Z_SCALE: ("the scale of z", "Check the z step, the magnification and the wavelength."),
+    Part.GRID: ("the lens grid's place", "Take the white frame again, with the same region of the sensor."),
 }
 
 
@@ -70,6 +87,12 @@ class Budget(dict[Part, Estimate]):
     def shared(cls, check_up: CheckUp) -> Self:
         """What the check-up has measured: errors that are alike in every cell, so that no proof sees them."""
         return cls({Part(name): Estimate(*values) for name, values in check_up.shared_errors.items()})
+
+    def limit_array(self, most: float) -> None:
+        """Keep the array's part to the energy that its lenslets can account for, and call the rest unexplained."""
+        array = self[Part.ARRAY]
+        if array.value > most:
+            self[Part.ARRAY], self[Part.UNEXPLAINED] = Estimate(most), Estimate(array.value - most, array.uncertainty)
 
     def finding(self, limit_percent: float) -> ErrorFinding:
         # Noise can make a small part come out below zero. More than all of H cannot be wrong.

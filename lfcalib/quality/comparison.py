@@ -1,6 +1,5 @@
 """One PSF against another, such as a measured one against a computed one."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +9,7 @@ from scipy import ndimage
 from lfcalib.errors import InputError
 from lfcalib.files.calibration_reader import read_imaging
 from lfcalib.files.psf import Psf
+from lfcalib.progress import SILENT, Reporter
 from lfcalib.quality.verdict import length_text
 
 _SAMPLED_VOXELS = 24
@@ -34,13 +34,16 @@ class DepthComparison:
     shift_voxels: tuple[int, int] = (0, 0)  # of this one's source from the other's, which was taken out first
 
     @property
+    def shift_text(self) -> str:
+        if self.shift_mm is not None:
+            return length_text(round(self.shift_mm, 7) + 0, "+.3g")
+        return "cannot be told" if self.shift_depths is None else f"{self.shift_depths:+.2f} depths"
+
+    @property
     def text(self) -> str:
         nearest = "" if self.is_same_z else f" from the other's nearest depth, {self.other_index}"
-        shift = "cannot be told" if self.shift_depths is None else f"{self.shift_depths:+.2f} depths"
-        if self.shift_mm is not None:
-            shift = length_text(round(self.shift_mm, 7) + 0, "+.3g")
         aside = "; its source lies ({}, {}) voxels aside".format(*self.shift_voxels) * any(self.shift_voxels)
-        return f"differs by {self.difference_percent:.1f} %{nearest}; shift in z {shift}{aside}"
+        return f"differs by {self.difference_percent:.1f} %{nearest}; shift in z {self.shift_text}{aside}"
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -63,10 +66,11 @@ class Comparison:
         return "\n".join([*(f"Depth {z} {depth.text}" for z, depth in enumerate(self.depths)), *self.notes])
 
 
-def compare(psf: Psf, other: Psf, progress: Callable[[int, int], object] = lambda done, total: None) -> Comparison:
+def compare(psf: Psf, other: Psf, reporter: Reporter = SILENT) -> Comparison:
     _require_comparable(psf, other)
     centred, theirs = _readers(psf, other)
     nx, ny, nz = psf.H.shape[2:]
+    reporter = reporter.counting("Comparing", nz)
     voxels = [divmod(int(k), ny) for k in np.random.default_rng(0).permutation(nx * ny)[:_SAMPLED_VOXELS]]
 
     def signature(reader: _Reader, z: int) -> np.ndarray:
@@ -112,9 +116,9 @@ def compare(psf: Psf, other: Psf, progress: Callable[[int, int], object] = lambd
                 (ours.shift[0], ours.shift[1]),
             )
         )
-        progress(z + 1, nz)
+        reporter.advance()
     notes = ["The computed patterns get the blur that rectification gave the measured ones."] * (
-        centred.blurs or theirs.blurs
+        is_resampled(psf) != is_resampled(other)
     )
     if len(fitted) > 1 and np.cov(np.transpose(fitted))[0, 1] < 0:
         notes.append("The two count z in opposite directions.")
@@ -170,8 +174,16 @@ def _middle_px(psf: Psf, z: int, voxels: list[tuple[int, int]]) -> np.ndarray:
 
 def _readers(psf: Psf, other: Psf) -> tuple[_Reader, _Reader]:
     window = tuple(min(a, b) - 1 + min(a, b) % 2 for a, b in zip(psf.H.shape[:2], other.H.shape[:2], strict=True))
-    first, second = (bool((imaging := read_imaging(p.path)) and imaging.rectification.resampled) for p in (psf, other))
-    return _Reader(psf, window, second and not first), _Reader(other, window, first and not second)
+    first, second = is_resampled(psf), is_resampled(other)
+    # One that is computed on demand is rendered with the blur.
+    return (
+        _Reader(psf, window, second and not (first or psf.is_on_demand)),
+        _Reader(other, window, first and not (second or other.is_on_demand)),
+    )
+
+
+def is_resampled(psf: Psf) -> bool:
+    return bool((imaging := read_imaging(psf.path)) and imaging.rectification.resampled)
 
 
 def _best_rank(signature: np.ndarray, others: np.ndarray) -> float | None:

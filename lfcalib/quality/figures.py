@@ -8,7 +8,9 @@ from matplotlib.patches import Circle
 from lfcalib.files.findings import FieldFinding
 from lfcalib.files.psf import MISSING, Psf
 from lfcalib.geometry.lens_grid import LensGrid
+from lfcalib.quality.coverage import Coverage
 from lfcalib.quality.slices import lit_square, seam_indices, telling_pixel
+from lfcalib.quality.verdict import length_text, length_unit
 
 _MARK = "#00a5c8"
 
@@ -63,6 +65,64 @@ def field_figure(field: FieldFinding, sensor_px: tuple[int, int], cell_px: np.nd
     axes.set(xlim=(0, sensor_px[1]), ylim=(sensor_px[0], 0), aspect="equal", title="Where on the sensor H holds")
     axes.set(xlabel="sensor column (px)", ylabel="sensor row (px)")
     figure.colorbar(dots, ax=axes, shrink=0.8, label="difference from the cell's pattern (%)")
+    return figure
+
+
+def coverage_figure(coverage: Coverage) -> Figure:
+    """Draw the map of the field at the depth with most places, and the places that it was fitted to and proven at."""
+    assert coverage.survey is not None and coverage.survey.map is not None
+    stations, field_map = [station for station in coverage.survey.stations if station.is_seen], coverage.survey.map
+    (height, width), z = coverage.sensor_px, stations[0].depth
+    # The stations know both their voxels and their pixels, which a rotation and a scale connect.
+    to_voxels = np.linalg.lstsq(
+        np.subtract([s.sensor_px for s in stations], coverage.cell_px), [s.voxel for s in stations]
+    )[0]
+    rows, columns = np.meshgrid(np.linspace(0, height, 61), np.linspace(0, width, 61), indexing="ij")
+    voxels = (np.stack([rows, columns], axis=-1) - coverage.cell_px) @ to_voxels
+    stage_mm = field_map.at(z, voxels)[0]
+    aside = (stage_mm[..., :2] - field_map.origin_mm[z]) @ np.linalg.inv(field_map.step_mm[z]).T - voxels
+    unit, per_mm = length_unit(field_map.z_mm)
+    figure = Figure(figsize=(11, 1.6 + 7.6 * min(height / width, 1.2)), layout="constrained")
+    figure.suptitle(f"The field at z = {length_text(field_map.z_mm[z])}. Rings were fitted; crosses prove the map.")
+    panels = figure.subplots(2, 2, sharex=True, sharey=True).ravel()
+    maps = (
+        (np.linalg.norm(aside, axis=-1), "Distortion", "sideways (voxels)", "viridis"),
+        (per_mm * (stage_mm[..., 2] - field_map.z_mm[z]), "Curvature and tilt", f"true z less H's ({unit})", "cividis"),
+    )
+    for axes, (values, title, label, colours) in zip(panels, maps, strict=False):
+        figure.colorbar(axes.contourf(columns, rows, values, 12, cmap=colours), ax=axes, label=label, shrink=0.85)
+        for is_proof, style in (
+            (False, {"marker": "o", "facecolors": "none", "edgecolors": "w"}),
+            (True, {"marker": "x", "c": "r"}),
+        ):
+            down, across = np.reshape([s.sensor_px for s in stations if s.is_proof == is_proof], (-1, 2)).T
+            axes.scatter(across, down, **style)  # type: ignore[arg-type]
+        axes.set(title=title)
+    dots = (
+        (
+            [(*s.sensor_px, 100 * s.brightness) for s in stations],
+            "A point's brightness",
+            "of that at the cell (%)",
+            "magma",
+        ),
+        (
+            sorted(coverage.places, key=lambda place: place[2]),
+            "H's pattern; it holds within the circle",
+            "error (%)",
+            "YlOrRd",
+        ),
+    )
+    for axes, (places, title, label, colours) in zip(panels[2:], dots, strict=True):
+        down, across, values = np.reshape(places, (-1, 3)).T
+        figure.colorbar(
+            axes.scatter(across, down, 160, values, cmap=colours, edgecolors="k"), ax=axes, label=label, shrink=0.85
+        )
+        axes.set(title=title, xlabel="sensor column (px)")
+    panels[3].add_patch(Circle(coverage.cell_px[::-1], coverage.radius_px, fill=False, linestyle="--"))
+    for axes in panels:
+        axes.set(xlim=(0, width), ylim=(height, 0), aspect="equal")
+    for axes in panels[::2]:
+        axes.set(ylabel="sensor row (px)")
     return figure
 
 

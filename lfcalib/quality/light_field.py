@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from lfcalib.estimation.estimate import Estimate
 from lfcalib.geometry.lens_grid import LensGrid, from_nearest_lenslet
@@ -19,10 +19,23 @@ _RINGS = 20
 # Further out, a micro image holds light from its neighbours.
 _CLEAR_RADIUS_PITCHES = 0.36
 _BINS_PER_PITCH = 8
+# The source's frames are rectified, which blurs them as this does. A white frame gets the same blur.
+_RECTIFYING = np.outer([1, 4, 1], [1, 4, 1]) / 36
 # Single points with 0.2 waves of aberration read up to 0.05, and a second bead of a fifth reads 0.13 or more.
 _MOST_SECOND_SHARE = 0.09
-# Sources that fill the aperture read up to 0.1, and a cone of 0.85 of its radius reads over 0.3.
+# A cone of 0.85 of the aperture's radius reads over 0.3.
 _MOST_MISSING_SHARE = 0.2
+# H's relative error over the light that is missing. Shading gives 1 / √3, and a simulated narrow cone up to 0.8.
+_ERROR_PER_MISSING = 0.7
+# Sources that fill the aperture read up to this on six simulated rigs, as a window loses the faintest light.
+_USUAL_MISSING = 0.03
+_SCATTER_REACH_PITCHES = 6
+# The centres in px and the brightness, rms, of the least even of four real arrays. It stands in for a white frame.
+_WORST_SCATTER = 0.11, 0.02
+# A flawless array reads this scatter of its centres, in px, as the pixels lie otherwise under each micro image.
+_SAMPLING_SCATTER_PX = 0.02
+# The lenslets' focal lengths differ too, which no white frame shows. That is allowed this relative error.
+_FOCAL_SCATTER_ERROR = 0.015
 
 
 @dataclass(frozen=True)
@@ -61,7 +74,55 @@ def white_profile(white: np.ndarray, grid: LensGrid) -> np.ndarray:
         for at, n in zip(grid.origin_px, white.shape, strict=True)
     )
     pixels = np.moveaxis(np.mgrid[where], 0, -1) - grid.origin_px
-    return _ring_means(from_nearest_lenslet(pixels, grid.basis_px) / grid.pitch_px, white[where])
+    return _ring_means(
+        from_nearest_lenslet(pixels, grid.basis_px) / grid.pitch_px, ndimage.correlate(white[where], _RECTIFYING)
+    )
+
+
+def lenslet_scatter(white: np.ndarray, grid: LensGrid) -> tuple[float, float] | None:
+    """Return how the lenslets near the sensor's centre differ, rms: their centres in pixels, and their brightness.
+
+    Each micro image is regressed on the mean one and on its gradient. Noise only adds to the result.
+    """
+    half, profile = math.ceil(grid.pitch_px / 2), white_profile(white, grid)
+    side_px, radii_px = (
+        2 * _SCATTER_REACH_PITCHES * grid.pitch_px,
+        (np.arange(_RINGS) + 0.5) * grid.pitch_px / (2 * _RINGS),
+    )
+    centres = grid.centres_px(grid.origin_px[0] - side_px / 2, grid.origin_px[1] - side_px / 2, side_px, side_px)
+    centres = centres[((centres > half + 1) & (centres < np.array(white.shape) - half - 2)).all(axis=1)]
+    if len(centres) < 20:
+        return None
+    around, found = np.mgrid[-half : half + 1, -half : half + 1].reshape(2, -1).T, []
+    for centre in centres:
+        pixels = np.rint(centre).astype(int) + around
+        pixels = pixels[np.hypot(*(pixels - centre).T) < grid.pitch_px / 2]
+        light = sum(weight * white[*(pixels + at - 1).T] for at, weight in np.ndenumerate(_RECTIFYING))
+        radii = np.hypot(*(pixels - centre).T) + 1e-9
+        gradient = np.interp(radii, radii_px, np.gradient(profile, radii_px)) * (pixels - centre).T / radii
+        found.append(np.linalg.lstsq(np.transpose([np.interp(radii, radii_px, profile), *gradient]), light)[0])
+    x, y = (centres - grid.origin_px).T / side_px
+    trend = np.column_stack([x**0, x, y, x * x, x * y, y * y])
+    gain, down, across = np.std(found - trend @ np.linalg.lstsq(trend, found)[0], axis=0).tolist()
+    return math.sqrt(max((down**2 + across**2) / 2 - _SAMPLING_SCATTER_PX**2, 0)), gain
+
+
+def array_error(scatter: tuple[float, float] | None, window: np.ndarray) -> float:
+    """Return the largest fraction of a pattern's energy that lenslets with this scatter can account for."""
+    centre_px, gain = scatter or _WORST_SCATTER
+    # Parseval's theorem gives the gradient's energy, which finite differences would understate for sharp spots.
+    power, (down, across) = np.abs(fft.fft2(window)) ** 2, map(fft.fftfreq, window.shape)
+    steepness = (2 * np.pi) ** 2 * float(np.vdot(power, down[:, None] ** 2 + across**2) / (power.sum() + 1e-30))
+    return centre_px**2 * steepness + gain**2 + _FOCAL_SCATTER_ERROR**2
+
+
+def pupil_error(missing: Estimate) -> Estimate:
+    """Return the fraction of H's energy that is wrong if so much of the rim's light is missing.
+
+    More light is no fault: at a high aperture, a point is rightly brighter there than transmitted light.
+    """
+    error = _ERROR_PER_MISSING * max(missing.value - _USUAL_MISSING, 0)
+    return Estimate(error**2, 2 * error * _ERROR_PER_MISSING * missing.uncertainty)
 
 
 def missing_rim_light(field: LightField, white: np.ndarray) -> Estimate:

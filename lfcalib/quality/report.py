@@ -7,12 +7,13 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from lfcalib.files.calibration_reader import Imaging, read_imaging, read_proof_window
+from lfcalib.files.calibration_reader import read_imaging, read_proof_window
 from lfcalib.files.durable import whole_or_nothing
 from lfcalib.files.psf import Psf
-from lfcalib.quality.budget import advice, bars
+from lfcalib.frames.imaging import Imaging
+from lfcalib.quality.budget import bars
 from lfcalib.quality.comparison import Comparison
-from lfcalib.quality.figures import depth_figure, field_figure, pair_figure
+from lfcalib.quality.figures import coverage_figure, depth_figure, field_figure, pair_figure
 from lfcalib.quality.verdict import STANDING_TEXTS, DepthVerdict, Verdict
 from lfcalib.version import __version__
 
@@ -50,11 +51,18 @@ def write_report(psf: Psf, verdict: Verdict, path: Path, comparison: Comparison 
     check_up = f"<h2>The rig's check-up</h2>{table(checks)}" if checks else ""
     imaging = read_imaging(psf.path)
     body = f"""<p class="summary {verdict.standing}">{escape(verdict.summary)}</p>
-<table>{overview}</table>{notes}<p>{_READING_HELP}</p>{table(facts)}{check_up}
+<table>{overview}</table>{notes}<p>{_READING_HELP}</p>{table(facts)}{check_up}{_whole_field(verdict)}
 {"".join(_section(psf, depth, imaging, comparison) for depth in verdict.depths)}
 {_listing("The recipe", psf.recipe_toml)}{_listing("The optics", psf.optics_toml)}
 """
     write_page(path, psf.path.name, body)
+
+
+def _whole_field(verdict: Verdict) -> str:
+    if (coverage := verdict.coverage) is None or not coverage.is_mapped:
+        return ""
+    figure = picture(coverage_figure(coverage), "The map of the field")
+    return f"<h2>The whole field</h2><p>{escape(coverage.text)}</p>{figure}"
 
 
 def _listing(title: str, text: str | None) -> str:
@@ -104,7 +112,7 @@ def _budget(depth: DepthVerdict) -> str:
         f'<div class="bar" style="width: {100 * percent / full:.1f}%"></div></div></td></tr>'
         for label, percent in bars(error)
     )
-    return f"<p><b>H's error is {escape(error.text)}.</b> {escape(advice(error))}</p><table>{rows}</table>"
+    return f"<p><b>H's error is {escape(error.text)}.</b> {escape(depth.advice)}</p><table>{rows}</table>"
 
 
 def picture(figure: Figure, description: str) -> str:

@@ -1,7 +1,7 @@
 """The judgement of a PSF, depth by depth."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
@@ -13,7 +13,9 @@ from lfcalib.estimation.estimate import Decision, Estimate
 from lfcalib.files.findings import Findings, StoredVerdict
 from lfcalib.files.psf import INTERPOLATED, MEASURED, MISSING, MODELLED, Psf
 from lfcalib.geometry.steps import step_advice
+from lfcalib.progress import SILENT, Reporter
 from lfcalib.quality.budget import Part, advice
+from lfcalib.quality.coverage import Coverage, coverage_of, lens_percent
 from lfcalib.quality.signal import measure_signal
 from lfcalib.quality.spacing import measure_seam
 
@@ -79,6 +81,24 @@ class DepthVerdict:
         return self.findings.error.text if self.findings.error else "not measured"
 
     @property
+    def advice(self) -> str:
+        """The error's largest part, and what helps against it."""
+        if (error := self.findings.error) is None or not error.budget:
+            return ""
+        name, percent = next(iter(error.budget.items()))
+        # The proof's cells lie far enough from H's to see a lens change, which looks like any of these.
+        if (
+            name not in (Part.POSITION, Part.ARRAY, Part.UNEXPLAINED)
+            or (change := lens_percent(self.findings)) < error.limit_percent
+        ):
+            return advice(error)
+        text = (
+            f"The largest part is {Part(name).label}, {percent:.1f} %. The lens changes across the field, by "
+            f"{change:.0f} % at the sensor's corners, as with field curvature; the proof's cells see some of that."
+        )
+        return f"{text} {Part(name).remedy}" if self.findings.steadying else text
+
+    @property
     def prediction_error_percent(self) -> float | None:
         return self.findings.proof.miss_percent if self.findings.proof else None
 
@@ -133,6 +153,8 @@ class Verdict:
         Each has `ok`, `problems` and `unproven`; `error_percent`, H's own error, and `budget`, its parts by name;
         `prediction_error_percent`, the miss on fresh frames; and `step_error_percent`, [x, y], where positive is too
         long. A figure that the file cannot give is None.
+    coverage
+        Where on the sensor H holds: within `radius_px` of `cell_px`. None if that was not measured.
 
     Examples
     --------
@@ -142,6 +164,7 @@ class Verdict:
     """
 
     depths: list[DepthVerdict]
+    coverage: Coverage | None = None
 
     def __repr__(self) -> str:
         return f"<Verdict. {self.summary}>"
@@ -169,17 +192,18 @@ class Verdict:
             return f"{text} H's error is up to {worst.text}." if worst else text
         depths = f"{count} depth{'s' * (count > 1)}"
         misses = [depth.findings.proof.miss_percent for depth in self.depths if depth.findings.proof]
-        text = f"Passed: no problem found at {depths}."
+        where = f" {self.coverage.text}" if self.coverage else ""
+        text = f"Passed: no problem found at {depths}.{where}"
         if worst and len(errors) == count:
-            text = f"Passed: H's error is {'at most ' * (count > 1)}{worst.text} at {depths}."
+            text = f"Passed: H's error is {'at most ' * (count > 1)}{worst.text} at {depths}.{where}"
             if Part.SOURCE_SIZE not in worst.budget:
                 text += " The source's size is not covered: give source.diameter_um."
             sampling = max(depth.findings.proof.resampling_percent for depth in self.depths if depth.findings.proof)
             if sampling > max(worst.percent, worst.limit_percent / 3):
                 text += f" Sampling adds up to {sampling:.1f} %: {_SAMPLING}."
         elif len(misses) == count:
-            text = f"Passed: H predicts fresh frames from other cells to within {max(misses):.1f} % at {depths}."
-        if unproven := list(dict.fromkeys(reason for depth in self.depths for reason in depth.unproven)):
+            text = f"Passed: H predicts fresh frames from other cells to within {max(misses):.1f} % at {depths}.{where}"
+        if unproven := self._unproven:
             text += f" Unproven: {'; '.join(unproven)}."
         if untold := sum(None in depth.step_error_percent and not depth.findings.proof for depth in self.depths):
             text += f" At {untold} of them, H alone cannot tell whether the step is right."
@@ -187,18 +211,22 @@ class Verdict:
 
     @property
     def standing(self) -> Literal["proven", "unproven", "failed"]:
-        return "failed" if not self.ok else "unproven" if any(depth.unproven for depth in self.depths) else "proven"
+        return "failed" if not self.ok else "unproven" if self._unproven else "proven"
 
     def to_json(self) -> dict[str, Any]:
-        return {"ok": self.ok, "depths": [depth.to_json() for depth in self.depths]}
+        coverage = {"coverage": self.coverage.to_json()} if self.coverage else {}
+        return {"ok": self.ok, "depths": [depth.to_json() for depth in self.depths], **coverage}
+
+    @property
+    def _unproven(self) -> list[str]:
+        reasons = [reason for depth in self.depths for reason in depth.unproven]
+        return list(dict.fromkeys(reasons + (self.coverage.unproven if self.coverage else [])))
 
 
-def judge_psf(
-    psf: Psf, tolerance_voxels: float | None = None, progress: Callable[[int, int], object] = lambda done, total: None
-) -> Verdict:
+def judge_psf(psf: Psf, tolerance_voxels: float | None = None, reporter: Reporter = SILENT) -> Verdict:
     if tolerance_voxels is not None and not tolerance_voxels > 0:
         raise InputError(f"The tolerance must be more than 0 voxels, not {tolerance_voxels}.")
-    depths = []
+    depths, reporter = [], reporter.counting("Checking", psf.H.shape[4])
     for z in range(psf.H.shape[4]):
         depth = judge_depth(
             DepthVerdict(
@@ -206,14 +234,16 @@ def judge_psf(
                 None if psf.z_mm is None else float(psf.z_mm[z]),
                 findings=psf.findings[z] if psf.findings else Findings(),
             ),
-            np.ascontiguousarray(psf.depth(z).transpose(2, 3, 0, 1)) if psf.state[z].any() else np.empty(0),
+            np.ascontiguousarray(psf.windows(z)) if psf.state[z].any() else np.empty(0),
             psf.state[z],
             None if psf.step_mm is None else psf.step_mm[z],
             tolerance_voxels or psf.tolerance_voxels or DEFAULT_TOLERANCE_VOXELS,
         )
+        if psf.optics_toml is not None:
+            depth.numbers["Voxels"] = f"all {psf.state[z].size} computed from the optics"
         depths.append(depth)
-        progress(len(depths), psf.H.shape[4])
-    return Verdict(depths)
+        reporter.advance()
+    return Verdict(depths, coverage_of(psf))
 
 
 def stored_verdicts(psf: Psf) -> Iterator[tuple[DepthVerdict, bool]]:
@@ -281,7 +311,7 @@ def _judge_spacing(
         if seam is not None:
             verdict.step_error_percent[axis] = round(seam.step_error_percent, 3)
             verdict.numbers[f"Seam along {name}"] = (
-                f"{seam.excess_voxels:+.2f} ± {seam.doubt_voxels:.2f} voxels (limit {tolerance:g})"
+                f"{seam.excess_voxels:+.2f} ± {max(seam.doubt_voxels, 0.01):.2f} voxels (limit {tolerance:g})"
             )
         if closure and (direct := closure.step_error_percent[axis]) is not None:
             step = Estimate(direct, closure.uncertainty_percent)
@@ -352,6 +382,6 @@ def _add_findings(verdict: DepthVerdict, tolerance: float) -> None:
         return
     if (error := findings.error) and error.estimate.decision is not Decision.PASSED:
         how = "is too large" if error.percent > error.limit_percent else "is not known to lie below its limit"
-        verdict.problems.append(f"H's error {how}: {error.text}. {advice(error)}")
+        verdict.problems.append(f"H's error {how}: {error.text}. {verdict.advice}")
     elif proof and proof.problem:
         verdict.problems.append(f"the proof failed: {proof.problem}")

@@ -242,6 +242,22 @@ class Source(Table):
     diameter_um: NotNegative | None = _key(
         None, "Diameter", "Of the pinhole or bead. Left out, the error does not cover the source's size.", 0.5
     )
+    power_w: Positive | None = _key(
+        None, "Power", "Of the point source. With it, `reconstruct --absolute` gives watts per voxel.", 2e-9
+    )
+
+
+class Setup(Table):
+    lens: str | None = _key(None, "Lens", "The main lens. H holds for this one only.", "Zeiss 100 mm")
+    focus: str | Positive | None = _key(None, "Focus", "What the focus ring reads.", "0.45 m")
+    f_number: Positive | None = _key(None, "f-number", "What the aperture ring reads.", 5.6)
+    filter: str | None = _key(None, "Filter", "Any filter or window in the light's way.", "520 nm band-pass")
+
+
+class Zones(Table):
+    zones: Annotated[Count, Field(le=5)] = _key(
+        1, "Zones", "3 also measures at 3 × 3 places over the sensor, and maps the field. 1 does not."
+    )
 
 
 class Model(Table):
@@ -282,6 +298,8 @@ class Recipe(Table):
     depths: Depths = Field(title="Depths and steps")
     cell: Cell = Field(Cell(), title="Lens array")
     source: Source = Field(Source(), title="Point source")
+    setup: Setup = Field(Setup(), title="Lens and filter")
+    field: Zones = Field(Zones(), title="Whole field")
     window: Window = Field(Window(), title="Window")
     fewer_frames: FewerFrames = Field(FewerFrames(), title="Fewer frames")
     model: Model = Field(Model(), title="Fitted model")

@@ -1,12 +1,17 @@
 """Recipes as TOML text."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
+from lfcalib.errors import InputError
+from lfcalib.recipe.named_files import named_files
+from lfcalib.recipe.reading import bundled_recipes, load_recipe
 from lfcalib.recipe.schema import Recipe, setting_tables
+from lfcalib.recipe.text import read_text
 
 _TEMPLATE_HEAD = """\
 # An lfcalib recipe. As it stands it runs on the simulated bench:
@@ -42,6 +47,30 @@ def to_tables(recipe: Recipe, folder: Path | None = None, *, defaults: bool = Fa
 
 def to_toml(recipe: Recipe, folder: Path | None = None, *, defaults: bool = False) -> str:
     return tomli_w.dumps(to_tables(recipe, folder, defaults=defaults))
+
+
+def copy_for(original: Path, copy: Path) -> tuple[str, dict[Path, Path]]:
+    """Return the text for a copy of a recipe, and the files that it needs beside it, each with its original.
+
+    The files that a bundled recipe names are copied, as the user will edit them. Those of any other stay where they
+    are, and the copy names them in full.
+    """
+    text, folder = read_text(original), original.parent
+    if folder.resolve() == copy.parent.resolve():
+        return text, {}
+    try:
+        named = [path for path in named_files(load_recipe(original)) if path.is_relative_to(folder)]
+    except InputError:
+        # A draft may be copied too. Its faults are named when it is run.
+        return text, {}
+    if original in bundled_recipes().values():
+        return text, {copy.parent / path.relative_to(folder): path for path in named}
+
+    def in_full(string: re.Match[str]) -> str:
+        path = folder / re.sub(r"\\+", "/", string[0][1:-1])
+        return json.dumps(path.as_posix(), ensure_ascii=False) if string[0][0] != "#" and path in named else string[0]
+
+    return re.sub(r"""#.*|"[^"\n]*"|'[^'\n]*'""", in_full, text), {}
 
 
 def template() -> str:

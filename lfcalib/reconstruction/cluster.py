@@ -13,12 +13,13 @@ from typing import Any
 from uuid import uuid4
 
 from lfcalib.errors import DeviceError, InputError
-from lfcalib.files.loading import load
 from lfcalib.optics.computed_psf import ComputedPsf
 from lfcalib.optics.description import parse_optics
+from lfcalib.progress import Reporter
 from lfcalib.reconstruction.frame_work import Outcome, batches, do_frame
 from lfcalib.reconstruction.job import Job
 from lfcalib.reconstruction.output.stores import Store
+from lfcalib.reconstruction.psf_source import open_psf
 from lfcalib.reconstruction.volume import Reconstruction
 from lfcalib.version import __version__
 
@@ -30,7 +31,7 @@ _prepared_once = threading.Lock()
 
 
 def on_cluster(
-    work: Reconstruction, store: Store, frames: list[int], done: Callable[[Outcome], None], say: Callable[[str], object]
+    work: Reconstruction, store: Store, frames: list[int], done: Callable[[Outcome], None], reporter: Reporter
 ) -> None:
     """Dask gives the frames of a lost worker to another. Workers must see the files under the same paths."""
     try:
@@ -38,7 +39,11 @@ def on_cluster(
     except ImportError:
         raise InputError("--scheduler needs Dask. Install it: pip install distributed") from None
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
-    job = replace(work.job.with_absolute_paths(), max_error_percent=work.max_error_percent)
+    job = replace(
+        work.job.with_absolute_paths(),
+        max_error_percent=work.max_error_percent,
+        tuning=work.tuning.encode() if work.tuning else None,
+    )
     optics = work.psf.optics_toml if work.psf.is_on_demand else None
     task = {
         "run": uuid4().hex,
@@ -53,7 +58,7 @@ def on_cluster(
         raise DeviceError(f"No Dask scheduler answers at {job.scheduler}: {error}") from error
     with client:
         try:
-            watch = _Watch(client, say)
+            watch = _Watch(client, reporter)
             watch.look()
             pending = set(client.map(_on_worker, list(batches(frames, _FRAMES_PER_TASK)), pure=False, **task))
             while pending:
@@ -70,8 +75,8 @@ def on_cluster(
 
 
 class _Watch:
-    def __init__(self, client: Any, say: Callable[[str], object]) -> None:
-        self._client, self._say, self._known = client, say, set[str]()
+    def __init__(self, client: Any, reporter: Reporter) -> None:
+        self._client, self._reporter, self._known = client, reporter, set[str]()
         self._idle_since_s: float | None = None
         self._require_lfcalib("The Dask scheduler", client.run_on_scheduler)
 
@@ -94,7 +99,7 @@ class _Watch:
         )
         if self._idle_since_s is None:
             self._idle_since_s = time.monotonic()
-            self._say(f"{cause}; waiting for up to {PATIENCE_S:g} s.")
+            self._reporter.notice(f"{cause}; waiting for up to {PATIENCE_S:g} s.")
         elif time.monotonic() - self._idle_since_s > PATIENCE_S:
             raise DeviceError(f"{cause}. {'Raise its --memory-limit' if workers else 'Start one with `dask worker`'}.")
 
@@ -123,7 +128,7 @@ def _on_worker(frames: list[int], run: str, psf: Path, optics: str | None, job: 
 
 @lru_cache(1)
 def _prepared(run: str, path: Path, optics: str | None, job: Job) -> Reconstruction:
-    psf = load(path) if optics is None else ComputedPsf(parse_optics(optics, str(path))).as_psf(path)
+    psf = open_psf(path) if optics is None else ComputedPsf(parse_optics(optics, str(path))).as_psf(path)
     work = Reconstruction(psf, job, job.open_series())
     work.prepare()
     return work

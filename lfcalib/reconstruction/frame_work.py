@@ -6,15 +6,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lfcalib.arrays.deconvolution import Tick
 from lfcalib.arrays.memory import spare_bytes
 from lfcalib.arrays.threads import free_threads, in_parallel
 from lfcalib.arrays.thumbnail import block_maximum
-from lfcalib.errors import InputError, Interrupted
-from lfcalib.reconstruction.frames.counts import Remarks
+from lfcalib.errors import InputError
+from lfcalib.progress import SILENT, Reporter
 from lfcalib.reconstruction.output.stores import Store
-from lfcalib.reconstruction.volume import Reconstruction, checksum
-from lfcalib.reconstruction.volume_check import Explained
+from lfcalib.reconstruction.settings import checksum
+from lfcalib.reconstruction.verdict import FrameReport
+from lfcalib.reconstruction.volume import Reconstruction
 
 _FRAMES_PER_THREAD_IN_A_BATCH = 16
 # A frame at work holds its volume, and about as much again.
@@ -27,12 +27,11 @@ class Outcome:
     frame: int
     checksum: int = 0
     fault: str | None = None
-    remarks: Remarks = field(default_factory=dict)
-    explained: Explained | None = None
+    report: FrameReport = field(default_factory=FrameReport)
     residual: np.ndarray | None = None  # thinned to a screen's size
 
 
-def do_frame(work: Reconstruction, store: Store, frame: int, tick: Tick = lambda: None) -> Outcome:
+def do_frame(work: Reconstruction, store: Store, frame: int, reporter: Reporter = SILENT) -> Outcome:
     """A frame that cannot be used is filled with NaN, so that nobody takes it for a dark one."""
     try:
         raw = work.series.frame(frame)
@@ -42,29 +41,26 @@ def do_frame(work: Reconstruction, store: Store, frame: int, tick: Tick = lambda
         return Outcome(frame, fault=str(error))
     if image is None:
         store.write(frame, [np.zeros(store.shape[1:], np.float32)] * store.shape[0])
-        return Outcome(frame, checksum(raw), remarks=remarks)
-    with work.solved(image, work.series.name(frame), tick) as solution:
+        return Outcome(frame, checksum(raw), report=FrameReport(remarks))
+    with work.solved(image, work.series.name(frame), reporter) as solution:
         store.write(frame, solution.planes)
     above, below = (block_maximum(sign * solution.residual, PICTURE_PX) for sign in (1, -1))
     residual = np.where(above > below, above, -below)
-    return Outcome(frame, checksum(raw), None, remarks | solution.remarks, solution.explained, residual)
+    return Outcome(frame, checksum(raw), None, FrameReport(remarks | solution.remarks, solution.explained), residual)
 
 
 def on_this_machine(
-    work: Reconstruction, store: Store, frames: list[int], done: Callable[[Outcome], None], tick: Tick
+    work: Reconstruction, store: Store, frames: list[int], done: Callable[[Outcome], None], reporter: Reporter
 ) -> None:
     is_stopped, threads = threading.Event(), free_threads()
-    has_room = (
-        threads * work.volume_bytes < _SIDE_BY_SIDE_SHARE * spare_bytes() and work.prepare().projectors.are_all_kept
-    )
+    projectors = work.prepare().model.projectors
+    has_room = threads * work.volume_bytes < _SIDE_BY_SIDE_SHARE * spare_bytes()
+    has_room &= projectors is None or projectors.are_all_kept
 
-    def tick_or_stop() -> None:
-        if is_stopped.is_set():
-            raise Interrupted
-        tick()
+    reporter = reporter.stoppable_by(is_stopped)
 
     def do(frame: int) -> None:
-        done(do_frame(work, store, frame, tick_or_stop))
+        done(do_frame(work, store, frame, reporter))
 
     # What does not fill the threads goes one by one, each frame on all of them.
     side_by_side = len(frames) - len(frames) % threads if has_room else 0

@@ -1,6 +1,5 @@
 """What a reconstruction is asked to do."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -8,13 +7,14 @@ from lfcalib.errors import InputError
 from lfcalib.files.images.series import Series
 from lfcalib.geometry.lens_grid import LensGrid
 from lfcalib.geometry.region import Region
+from lfcalib.progress import SILENT, Reporter
 
 
 @dataclass(frozen=True)
 class Job:
     image: Path  # one frame, a stack or a folder
     output: Path
-    iterations: int | None = 8  # None stops where further steps would fit only noise
+    iterations: int | None = 8  # None stops where further steps would fit only noise, or leaves it to `auto`
     region: Region | None = None
     exposure_s: float | None = None
     overwrite: bool = False
@@ -30,6 +30,11 @@ class Job:
     channel: str | None = None
     position: str | None = None
     has_picture: bool = True
+    auto: bool = False
+    voxel_px: int = 1
+    is_validated: bool = False
+    is_absolute: bool = False
+    tuning: str | None = None  # encoded, where the choice has been made already
 
     def __post_init__(self) -> None:
         if self.output.suffix.lower() not in (".tif", ".tiff", ".zarr"):
@@ -38,6 +43,10 @@ class Job:
             )
         if self.scheduler is not None and not self.is_zarr:
             raise InputError("With --scheduler each worker writes its own frames, so the output must end in .zarr.")
+
+    @property
+    def is_accelerated(self) -> bool:
+        return self.accelerate or self.auto
 
     @property
     def is_zarr(self) -> bool:
@@ -56,8 +65,8 @@ class Job:
     def given_images(self) -> list[Path]:
         return [path for path in (self.white, self.dark) if isinstance(path, Path)]
 
-    def open_series(self, progress: Callable[[int, int], object] = lambda done, total: None) -> Series:
-        return Series(self.image, self.other_images, self.channel, self.position, progress)
+    def open_series(self, reporter: Reporter = SILENT) -> Series:
+        return Series(self.image, self.other_images, self.channel, self.position, reporter)
 
     def with_absolute_paths(self) -> "Job":
         white = self.white and self.white.absolute()

@@ -8,18 +8,23 @@ from typing import Any
 
 import numpy as np
 
+from lfcalib.arrays.backprojection import swap_order
+from lfcalib.arrays.depth_traits import DepthTraits, traits_of
 from lfcalib.arrays.lenslets import Lenslets, lenslets_of
+from lfcalib.files import bead_stack
 from lfcalib.files.cache import cached
-from lfcalib.files.calibration_reader import Imaging
 from lfcalib.files.loading import load
 from lfcalib.files.psf import Psf
+from lfcalib.frames.imaging import Imaging
 from lfcalib.optics.computed_psf import ComputedPsf
 from lfcalib.optics.description import Optics, find_optics, is_optics_name, load_optics, parse_optics
 from lfcalib.version import __version__
 
 
 def open_psf(name: str | Path) -> Psf:
-    """A PSF file, an optics file, or the name of bundled optics."""
+    """Open a PSF file, a TIFF stack of one bead, an optics file, or bundled optics by their name."""
+    if Path(name).suffix.lower() in bead_stack.SUFFIXES:
+        return bead_stack.read_bead_stack(Path(name).absolute())
     return ComputedPsf(load_optics(name)).as_psf(find_optics(name)) if is_optics_name(name) else load(name)
 
 
@@ -28,23 +33,53 @@ class PsfSource:
 
     dtype = np.dtype(np.float32)
 
-    def __init__(self, psf: Psf) -> None:
+    def __init__(self, psf: Psf, is_cached: bool = True) -> None:
+        """Optics that are only tried once need not fill the cache."""
+        self._is_cached = is_cached and psf.is_on_demand
         self._psf, self.shape = psf, psf.H.shape
         self.optics: Optics | None = None if psf.optics_toml is None else parse_optics(psf.optics_toml, str(psf.path))
-        self.keeps_whole_depths = False
+        self.keeps_whole_depths, self.is_shift_invariant = False, psf.path.suffix.lower() in bead_stack.SUFFIXES
+        self._last: tuple[int, np.ndarray] | None = None
+        self._traits: dict[int, DepthTraits] = {}
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        z = key[-1]
+        if (last := self._last) is not None and last[0] == key[-1]:
+            return last[1]
+        return self._read(key[-1])
+
+    def traits(self, z: int, lenslets: Lenslets) -> DepthTraits:
+        """The depth is held until the next call or `forget`, as it is projected next."""
+
+        def measured() -> dict[str, np.ndarray]:
+            self.forget()
+            self._last = z, self._read(z)
+            return {"traits": np.array(traits_of(self._last[1], lenslets))}
+
+        if z not in self._traits:
+            self._traits[z] = DepthTraits(*self.keep("traits", z, measured)["traits"].tolist())
+        return self._traits[z]
+
+    def with_optics(self, optics: Optics | None) -> "PsfSource":
+        return self if optics is None else PsfSource(ComputedPsf(optics).as_psf(self._psf.path))
+
+    def guarded_ends(self, depths: int) -> list[str]:
+        """Name the end beyond which each depth after the first `depths` lies."""
+        z_mm = () if self.optics is None else self.optics.depths.z_mm
+        return ["lowest" if guard_mm < z_mm[0] else "highest" for guard_mm in z_mm[depths:]]
+
+    def forget(self) -> None:
+        self._last = None
+
+    def _read(self, z: int) -> np.ndarray:
         if not self._psf.is_on_demand:
             return self._psf.depth(z)
         if not self.keeps_whole_depths:
-            return self._computed.depth(z, is_cut=True)
-        windows = self.keep("depth", z, lambda: {"H": self._computed.depth(z, is_cut=True).transpose(2, 3, 0, 1)})
-        return windows["H"].transpose(2, 3, 0, 1)
+            return swap_order(self._computed.windows(z, is_cut=True))
+        return swap_order(self.keep("depth", z, lambda: {"H": self._computed.windows(z, is_cut=True)})["H"])
 
     def keep(self, name: str, z: int | None, make: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
         """A file may change, so only what comes from optics is kept."""
-        return cached(f"{__version__} {name} {z} {self._psf.optics_toml}", make) if self._psf.is_on_demand else make()
+        return cached(f"{__version__} {name} {z} {self._psf.optics_toml}", make) if self._is_cached else make()
 
     def lenslets(self, own: Imaging | None) -> Lenslets:
         if self.optics is not None:
@@ -70,12 +105,13 @@ class PsfSource:
             shares.append(second / first if first > 0 else 1.0)
         return float(min(shares))
 
-    def checksum(self) -> int:
+    def checksum(self, is_sampled: bool = False) -> int:
+        """If it `is_sampled`, one line of each depth's voxels stands for all of them, which is quick for any H."""
         if self._psf.is_on_demand:
             return zlib.crc32(str(self._psf.optics_toml).encode())
         total = 0
         for z in range(self.shape[4]):
-            for line in self._psf.depth(z).transpose(2, 3, 0, 1):
+            for line in [self._psf.H[:, :, :, 0, z]] if is_sampled else self._psf.windows(z):
                 total = zlib.crc32(np.ascontiguousarray(line).data, total)
         return total
 

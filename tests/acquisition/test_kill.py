@@ -64,6 +64,7 @@ def kill_once(recipe, path, phase, wait_s):
 
 
 @pytest.mark.timeout(60 + 30 * KILLS)
+@pytest.mark.sweep(always=0)
 def test_a_run_killed_at_random_moments_ends_as_an_unbroken_one(tmp_path, small):
     recipe, chance = write_recipe(tmp_path, camera={"frame_s": 0.004}), random.Random(5)
     unbroken = small.H.transpose(4, 2, 3, 0, 1)

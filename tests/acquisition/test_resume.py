@@ -145,7 +145,7 @@ def test_a_stored_recipe_imports_no_code_unasked(cli, tmp_path, monkeypatch):
 def test_the_file_follows_the_contract_in_plain_h5py(small):
     with h5py.File(small.path) as file:
         ns = file["H"].shape[-1]
-        assert file.attrs["format_version"] == 3
+        assert file.attrs["format_version"] == 4
         assert file["H"].shape == file["Ht"].shape == (2, 11, 11, ns, ns) and file["H"].dtype == "f4"
         assert file["state"].dtype == "u1" and (file["state"][()] == 1).all()
         assert np.array_equal(file["Ht"][()].transpose(3, 4, 1, 2, 0), lfcalib.backprojection_array(small.H))

@@ -9,8 +9,8 @@ import pytest
 import lfcalib
 from lfcalib.acquisition.alignment.pattern_detection import find_added_pattern, find_pattern
 from lfcalib.acquisition.events import Checked
-from lfcalib.reconstruction.frames.scene import Treatment
 from lfcalib.reconstruction.job import Job
+from lfcalib.reconstruction.treatment import Treatment
 from support import Run, relative_error, write_recipe
 from wave_rigs import DIM, MODEST, ORDINARY, RIGS, add_trouble, ending, make_imperfect, true_errors, voxel_um, wave_run
 
@@ -100,6 +100,42 @@ def test_a_trouble_past_the_limit_is_named_before_the_first_voxel(tmp_path, rig,
     assert words in end.message and end.voxels == 0
 
 
+def test_a_source_that_fills_nine_tenths_of_the_aperture_is_refused(tmp_path):
+    end = ending(wave_run(tmp_path, "microscope", camera={"cone_share": 0.9}))
+    assert "does not fill" in end.message and end.voxels == 0
+
+
+def test_a_source_that_is_shaded_at_the_rim_is_in_the_budget(tmp_path):
+    # Its intensity falls to 0.7, which puts 7.9 % into H.
+    run = ending(wave_run(tmp_path, "microscope", camera={"apodisation": 0.18})).run
+    assert run.verdict.depths[0].budget["pupil"] == pytest.approx(7.9, abs=2.5)
+
+
+def test_banding_of_the_rows_is_not_blamed_on_the_lenslets(tmp_path):
+    run = Run(tmp_path, depths={"z_mm": [6.0]})
+    gains, read_out = 1 + 0.07 * np.random.default_rng(0).standard_normal((240, 1)), run.camera.read_out
+    # A white frame that showed the bands would make them a matter of the pixels' response.
+    run.camera.read_out = lambda light, region, *rest: read_out(
+        light * (1 if run.camera._scene == "white" else gains[region.slices[0]]), region, *rest
+    )
+    budget = ending(run).run.verdict.depths[0].budget
+    assert budget["unexplained"] > budget["array"]
+
+
+def test_a_stage_that_slips_between_the_set_up_of_two_depths_moves_neither(tmp_path):
+    run = Run(tmp_path)
+    hear, true_position_mm, slip_mm = run._hear, run.stage.true_position_mm, np.zeros(3)
+
+    def slip(event):
+        hear(event)
+        if getattr(event, "text", "").startswith("Depth 1") and "measuring steps" in event.text:
+            slip_mm[:2] = 2e-3 * voxel_um(run)
+
+    run._hear, run.stage.true_position_mm = slip, lambda: true_position_mm() + slip_mm
+    assert run.calibrate().verdict.ok and "origin has moved by 2.8 voxels" in run.notices
+    assert run.prediction_error() < 0.04
+
+
 def test_a_screws_error_fails_and_is_the_largest_part(tmp_path):
     end = ending(add_trouble(wave_run(tmp_path, "square camera"), "screw"))
     assert not end.passed and end.is_honest and "largest part is the source's position" in end.message
@@ -186,13 +222,28 @@ def test_a_scene_gets_the_pixel_response_that_h_got(tmp_path):
     with h5py.File(run.path) as file:
         at_px, values = file["response/at_px"][()], file["response/values"][()]
     assert values.min() == pytest.approx(0.5, abs=0.1) and true_errors(run)[0] < 0.03
-    scene = np.full(run.camera.sensor_px, 1000.0)
+    # An even scene, as the lens shades it. The calibration takes that out too.
+    off_centre_px = np.moveaxis(np.indices(run.camera.sensor_px), 0, -1) - run.camera.centre_px
+    scene = 1000 * (1 - 0.4 * np.square(off_centre_px).sum(axis=-1) / np.square(run.camera.centre_px).sum())
     dusty = scene.copy()
     dusty[tuple(at_px.T)] *= values
     treatment = Treatment(run.psf, Job(tmp_path / "scene.tif", tmp_path / "volume.tif"), {"the scene": dusty})
     cleaned = treatment.rectified(dusty + run.camera.dark_level_counts, "the scene")[0]
     inner = cleaned[40:-40, 40:-40]
     assert relative_error(inner, np.full_like(inner, np.median(inner))) < 0.01
+
+
+def test_a_scene_loses_the_smear_that_h_lost(tmp_path):
+    run = troubled(tmp_path, "smear").run
+    rows, exposure_s = run.camera.sensor_px[0], run.camera.smear_s / 1e-3
+    scene = np.zeros(run.camera.sensor_px)
+    scene[: rows // 3] = 500
+    streaks = 1e-3 * scene.sum(axis=0)
+    raw = scene + streaks + run.camera.dark_level_counts
+    job = Job(tmp_path / "scene.tif", tmp_path / "volume.tif", exposure_s=exposure_s)
+    cleaned = Treatment(run.psf, job, {"the scene": raw}).rectified(raw, "the scene")[0]
+    unlit = cleaned[len(cleaned) // 2 : -40, 40:-40]
+    assert abs(unlit.mean()) < 0.1 * streaks.mean()
 
 
 @pytest.mark.parametrize(("camera", "status", "outcome"), [({}, 0, "passed"), ({"gamma": 0.8}, 1, "failed")])

@@ -1,12 +1,14 @@
 """What Micro-Manager's core and real adapters do to a rig, on top of the demo adapters."""
 
 import threading
+import time
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import lfcalib
+from lfcalib.acquisition.resuming import require_same_devices
 from lfcalib.acquisition.rig.move_and_expose import Rig, Stop
 from lfcalib.acquisition.session import Session
 from lfcalib.devices.registry import build_devices
@@ -188,3 +190,99 @@ def test_a_gain_of_any_name_is_noted_for_resume_and_the_exposure_is_not(scope):
         return rig.camera_info.details
 
     assert details() == details(Exposure=3, CCDTemperature=-5) != details(**{"Photon Conversion Factor": 2})
+
+
+def comes_true(condition):
+    deadline = time.monotonic() + 4
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.005)
+    return condition()
+
+
+@pytest.mark.filterwarnings("ignore:.*still homing")
+def test_the_shutter_is_closed_before_a_homing_that_blocks(scope):
+    rig = scope.rig()
+    shoot(rig)
+    mmc, was_open = rig.camera._core.mmc, []
+    scope.homed.clear()
+
+    def stop():
+        scope.homing.wait()
+        was_open.append(mmc.getShutterOpen())
+        rig.calls.control.stop()
+
+    threading.Thread(target=stop).start()
+    with pytest.raises(lfcalib.Interrupted):
+        rig.home()
+    assert was_open == [False] and not mmc.getShutterOpen()
+
+
+@pytest.mark.filterwarnings("ignore:.*still homing")
+def test_closing_the_camera_closes_the_shutter_while_the_stage_blocks(scope):
+    rig, cancel = scope.rig(), threading.Event()
+    shoot(rig)
+    mmc = rig.camera._core.mmc
+    scope.homed.clear()
+    threading.Thread(target=lambda: scope.homing.wait() and cancel.set()).start()
+    with pytest.raises(lfcalib.Interrupted):
+        rig.stage.home(cancel)
+    rig.camera.close()
+    assert comes_true(lambda: not mmc.getShutterOpen())
+
+
+@pytest.mark.parametrize("waits_for_a_frame", [True, False])
+def test_a_pause_closes_the_shutter_and_the_next_frame_is_lit(scope, waits_for_a_frame):
+    rig = scope.rig()
+    shoot(rig)
+    mmc = rig.camera._core.mmc
+    assert mmc.getShutterOpen()
+    rig.calls.control.pause()
+    run = threading.Thread(target=(lambda: shoot(rig)) if waits_for_a_frame else rig.calls.checkpoint)
+    run.start()
+    has_closed = comes_true(lambda: not mmc.getShutterOpen())
+    rig.calls.control.proceed()
+    run.join()
+    assert has_closed and shoot(rig).frame.max() == 200 and all(snap.open for snap in scope.snaps)
+
+
+def test_the_shutter_closes_when_a_run_gives_a_borrowed_rig_back(scope, tmp_path):
+    session = Session(None, None)
+    session.rig = scope.rig()
+    with session.devices(load_recipe(next(tmp_path.glob("*.toml")))) as rig:
+        shoot(rig)
+    assert rig.calls.falls_idle(4) and not rig.camera._core.mmc.getShutterOpen()
+
+
+@pytest.mark.parametrize("name", ["ExposureTimeAbs", "Integration rows"])
+def test_our_own_change_of_exposure_is_no_other_camera(scope, monkeypatch, name):
+    """Allied Vision's adapter has a property for each of the camera's features, and a camera keeps its exposure."""
+    kept = SimpleNamespace(ms=7.0)
+
+    class Core(pymmcore.CMMCore):
+        def getDevicePropertyNames(self, label):
+            return (*super().getDevicePropertyNames(label), name)
+
+        def getProperty(self, label, key):
+            return str(1e3 * kept.ms) if key == name else super().getProperty(label, key)
+
+        def isPropertyReadOnly(self, label, key):
+            return key != name and super().isPropertyReadOnly(label, key)
+
+        def setExposure(self, ms):
+            kept.ms = ms
+
+        def getExposure(self):
+            return kept.ms
+
+    monkeypatch.setattr(pymmcore, "CMMCore", Core)
+    first = scope.rig()
+    shoot(first)
+    first.close()
+    info, second = first.camera_info, scope.rig()
+    assert kept.ms == 1 and second.camera_info == info
+    stored = {"stage": first.stage_info.identity, "camera": info.identity, "saturation_counts": info.saturation_counts}
+    if name == "ExposureTimeAbs":
+        # Released versions stored this property.
+        require_same_devices(second, stored | {"camera_details": f"{info.details}, {name} 7000.0"}, info)
+    with pytest.raises(lfcalib.InputError, match="was Gain 3"):
+        require_same_devices(second, stored | {"camera_details": info.details.replace("Gain 0", "Gain 3")}, info)

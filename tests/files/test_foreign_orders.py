@@ -15,7 +15,7 @@ from support import shared, write_optics
 def H(tmp_path_factory):
     computed = ComputedPsf(load_optics(write_optics(tmp_path_factory.mktemp("optics"))))
     rim = (computed.shape[0] - 77) // 2
-    return np.stack([computed.depth(z)[rim:-rim, rim:-rim] for z in range(3)], axis=-1)
+    return np.stack([computed.windows(z).transpose(2, 3, 0, 1)[rim:-rim, rim:-rim] for z in range(3)], axis=-1)
 
 
 def cells(array):

@@ -12,27 +12,11 @@ import zarr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lfcalib import InputError
 from lfcalib.files.images.series import ChoiceNeeded, Series
-from recordings import frame, write_micro_manager, write_ome_set
+from recordings import frame, read, write_micro_manager, write_ome_set
 from support import shared
 
 NAMES = ["{}", "img_{:04d}", "T{}", "2024-03-01_run2_t{}", "Bead 5um-{:03d}", "img_channel000_time{:09d}_z000"]
-
-
-def read(path, **choice):
-    """Each frame's number, None for one that is named as missing, and the warnings."""
-
-    def number(series, index):
-        try:
-            return int(series.frame(index)[0, 0])
-        except InputError:
-            return None
-
-    with warnings.catch_warnings(record=True) as heard:
-        warnings.simplefilter("always")
-        with Series(Path(path), **choice) as series:
-            return [number(series, index) for index in range(len(series))], [str(w.message) for w in heard]
 
 
 @st.composite
@@ -143,3 +127,11 @@ def test_planar_samples_that_differ_are_not_averaged_in_silence(cli):
 def test_sets_that_others_wrote_keep_their_slots(name, times, missing):
     numbers = read(shared(f"inputs/recordings/{name}"))[0]
     assert (len(numbers), numbers.count(None)) == (times, missing)
+
+
+@pytest.mark.parametrize("form", ["z{}um", "z{:+}um", "{}", "bead_z{:.1f}"])
+def test_a_minus_that_only_some_names_have_is_a_sign(tmp_path, form):
+    for z in range(-9, 10, 3):
+        np.save(tmp_path / f"{form.format(z)}.npy", np.full((40, 40), z))
+    with warnings.catch_warnings(action="error"), Series(tmp_path) as series:
+        assert [series.frame(k)[0, 0] for k in range(len(series))] == list(range(-9, 10, 3))

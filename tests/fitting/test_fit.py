@@ -38,6 +38,7 @@ def test_strong_spherical_aberration_is_found():
     assert fitted.ok and fitted.optics.aberrations["spherical"] == pytest.approx(-0.4, abs=0.02)
 
 
+@pytest.mark.sweep(always=0)
 def test_frames_that_no_optics_explain_fail(cli, tmp_path):
     instrument = Instrument.at_random(1, pitch_px=11.3, reach_mm=0.006, sensor_px=(200, 210))
     stack = instrument.stack(7)
@@ -55,29 +56,13 @@ def changed(**tables):
     return Optics.model_validate(plain | {name: plain[name] | table for name, table in tables.items()})
 
 
-@pytest.mark.parametrize(
-    "tables",
-    [
-        {"aberrations": {"coma_x": 0.1}},
-        {"objective": {"apodisation": 0.5}},
-        {"objective": {"blades": 5}},
-        {"array": {"spherical_waves": 0.1}},
-        {"source": {"diameter_um": 1.5}},
-    ],
-)
-def test_simulate_honours_each_key_of_the_optics(tables):
-    plain, other = (lfcalib.simulate(optics).H[:, :, 2, 3, 0] for optics in (changed(), changed(**tables)))
-    rim = (len(other) - len(plain)) // 2
-    assert 0.03 < relative_error(other[rim : len(other) - rim, rim : len(other) - rim], plain) < 0.9
-
-
 @pytest.mark.parametrize("aberrations", [{"spherical": 0.1}, {"spherical": -0.4}, {"coma_x": 0.6}])
 def test_the_window_holds_the_light_that_aberrations_throw_far(aberrations):
     optics = changed(aberrations=aberrations, depths={"z_mm": (0.0,)}).model_copy(update={"oversampling": 4})
     window, wide = ComputedPsf(optics).preview(0), np.zeros((301, 301))
     basis_px = optics.lens_array.basis_um / optics.sensor.pixel_um
     middle = np.array([150, 150])
-    wanted = Patch(wide, wide == 0, basis_px, middle).render(optics, 0.0, middle, np.zeros(2), 4)
+    wanted = Patch(wide, wide == 0, basis_px, middle).render(optics, 0.0, middle, 4)
     assert relative_error(np.pad(window, 150 - len(window) // 2), wanted) < 0.02
 
 

@@ -60,7 +60,10 @@ def test_each_format_holds_h_its_adjoint_the_depths_and_the_voxel_size(cli, tmp_
 )
 def test_mirrored_patterns_equal_computed_ones(tmp_path, array, cell):
     computed = ComputedPsf(load_optics(write_optics(tmp_path, array=array, oversampling=4)))
-    depth, voxels = computed.depth(0), [(cell[0] - 2, 1), (2, cell[1] - 3), (cell[0] - 1, cell[1] - 4), (4, 1)]
+    depth, voxels = (
+        computed.windows(0).transpose(2, 3, 0, 1),
+        [(cell[0] - 2, 1), (2, cell[1] - 3), (cell[0] - 1, cell[1] - 4), (4, 1)],
+    )
     assert depth.shape[2:] == cell
     for voxel, window in zip(voxels, computed._padded(0, 4, voxels), strict=True):
         assert relative_error(depth[:, :, *voxel], window) < 0.005
@@ -68,7 +71,7 @@ def test_mirrored_patterns_equal_computed_ones(tmp_path, array, cell):
 
 def test_sampling_that_is_left_out_has_converged_on_coarse_pixels(tmp_path):
     def depth(**sampling):
-        return ComputedPsf(load_optics(write_optics(tmp_path, sensor={"pixel_um": 20}, **sampling))).depth(0)
+        return ComputedPsf(load_optics(write_optics(tmp_path, sensor={"pixel_um": 20}, **sampling))).windows(0)
 
     fine = depth(oversampling=25)
     assert relative_error(depth(), fine) < 0.02 < relative_error(depth(oversampling=2), fine)
@@ -86,16 +89,36 @@ def test_sampling_that_is_left_out_has_converged_on_coarse_pixels(tmp_path):
         ({"depths": {"z_mm": [-5.0, 5.0]}}, "depths.z_mm"),
         ({"depths": {"z_mm": [1e300]}}, "depths.z_mm"),
         ({"depths": {"z_mm": []}}, "depths.z_mm"),
+        ({"objective": {"magnification": 9000}}, "objective.magnification"),
+        ({"objective": {"numerical_aperture": 0.00008}}, "objective.numerical_aperture"),
+        ({"objective": {"numerical_aperture": 0.99999}}, "objective.numerical_aperture"),
+        ({"bandwidth_nm": 400}, "bandwidth_nm"),
         ({"wavelength_nm": 0.52}, "wavelength_nm"),
         ({"oversampling": 199}, "oversampling"),
     ],
 )
 def test_impossible_optics_are_refused_with_the_key(cli, tmp_path, changes, key):
-    assert cli("simulate", write_optics(tmp_path, **changes), "-o", "psf.h5").is_refusal(key)
+    ended = cli("simulate", write_optics(tmp_path, **changes), "-o", "psf.h5")
+    assert ended.is_refusal(key) and not (key.startswith("objective") and "depths.z_mm" in ended.err)
+
+
+def test_optics_without_depths_load_and_can_be_given_some(cli, tmp_path):
+    (tmp_path / "optics.toml").write_text(load_optics("microscope-small").with_depths([]).to_toml())
+    assert "depths" not in (tmp_path / "optics.toml").read_text()
+    assert cli("simulate", "optics.toml", "-o", "psf.h5").is_refusal("[depths]")
+    assert ComputedPsf(load_optics("optics.toml").with_depths([0.0, 0.004])).shape[4] == 2
 
 
 def test_init_writes_optics_and_the_bundled_ones_are_valid(cli):
     assert cli("init", "--optics").status == 0
     cells = [ComputedPsf(load_optics(name)).shape[2:4] for name in ("optics.toml", *bundled_optics())]
-    assert cells == [(15, 15)] * 3 + [(9, 9)]
+    assert cells == [(15, 15), (11, 11), (15, 15), (15, 15), (9, 9), (95, 55)]
     assert cli("simulate", "demo", "-o", "psf.h5").is_refusal("microscope-40x")
+
+
+def test_check_and_convert_take_optics_and_call_no_voxel_measured(cli, tmp_path):
+    assert cli("convert", write_optics(tmp_path), "psf.h5").status == 0
+    for name in ("optics.toml", "psf.h5"):
+        assert cli("check", name, "--report", f"{name}.html").status == 0
+        page = (tmp_path / f"{name}.html").read_text(encoding="utf-8")
+        assert "all 121 computed from the optics" in page and "121 measured" not in page

@@ -8,7 +8,7 @@ import tifffile
 from scipy import ndimage
 
 import lfcalib
-from lfcalib.reconstruction.frames.counts import mend_hot_pixels
+from lfcalib.frames.counts import mend_hot_pixels
 from support import relative_error
 
 OPTICS, DARK = "microscope-small", 100

@@ -9,8 +9,8 @@ from scipy import ndimage
 from scipy.spatial.distance import pdist
 
 import lfcalib
+from lfcalib.frames.scales import require_same_scale
 from lfcalib.reconstruction import volume as reconstruction
-from lfcalib.reconstruction.frames.scales import require_same_scale
 from lfcalib_drivers.simulated import scene
 from support import Run
 
@@ -72,7 +72,7 @@ def test_the_stack_has_its_depths_and_voxel_size_and_a_region_matches_the_whole(
 def test_a_volume_kept_on_disk_is_the_same(cli, tmp_path, monkeypatch, small):
     assert cli(small.recipe, "-o", "scene.tif", program=scene.main).out.count("sensor row") == 6
     cli("reconstruct", small.path, "scene.tif", "-o", "memory.tif", "--iterations", 2)
-    monkeypatch.setattr(reconstruction, "_VOLUME_SHARE", 0)
+    monkeypatch.setattr(reconstruction, "_VOLUME_FRACTION", 0)
     cli("reconstruct", small.path, "scene.tif", "-o", "disk.tif", "--iterations", 2)
     assert np.array_equal(read_stack("disk.tif")[0], read_stack("memory.tif")[0])
     assert not [path for path in tmp_path.iterdir() if path.is_dir()]
@@ -142,7 +142,8 @@ def test_a_size_limit_is_named(tmp_path, small, output):
         "r": ["check", small.path, "--report"],
     }
     ended = subprocess.run(
-        [sys.executable, "-m", "lfcalib", *command[output[0]], tmp_path / output],
+        # Bytecode that is written under the limit would be cut short, and break every later import.
+        [sys.executable, "-B", "-m", "lfcalib", *command[output[0]], tmp_path / output],
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000)),
         capture_output=True,
         text=True,

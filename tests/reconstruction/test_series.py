@@ -12,6 +12,7 @@ import tifffile
 import zarr
 
 import lfcalib
+from lfcalib.progress import Reporter
 from lfcalib.reconstruction.job import Job
 from lfcalib.reconstruction.output.stores import TiffStore
 from lfcalib.reconstruction.output.voxel_grid import VoxelGrid
@@ -59,14 +60,15 @@ def test_each_frame_of_a_series_gets_its_own_volume_in_order(cli, source, output
     assert cli("reconstruct", "psf.npz", source, "-o", output, "--overwrite").status == 0
 
 
+def stop_half_way(event):
+    if isinstance(event, lfcalib.Progress) and event.text == "Deconvolving" and event.done > 0.6 * event.total:
+        raise KeyboardInterrupt
+
+
 @SUFFIXES
 def test_an_interrupted_series_goes_on_where_it_was(cli, output):
-    def stop_half_way(done, total):
-        if done > 0.6 * total:
-            raise KeyboardInterrupt
-
     with pytest.raises(KeyboardInterrupt):
-        reconstruct(lfcalib.load("psf.npz"), Job(Path("frames"), Path(output)), stop_half_way)
+        reconstruct(lfcalib.load("psf.npz"), Job(Path("frames"), Path(output)), Reporter(stop_half_way))
     command = "reconstruct", "psf.npz", "frames", "-o", output
     assert not Path(output).exists() and cli(*command).is_refusal("--resume")
     assert cli(*command, "--resume", "--iterations", 3).is_refusal("other settings", "iterations")
@@ -91,12 +93,8 @@ def test_a_damaged_frame_is_named_costs_no_other_and_can_be_filled_in(cli, outpu
 
 
 def interrupted(frames):
-    def stop_half_way(done, total):
-        if done > 0.6 * total:
-            raise KeyboardInterrupt
-
     with pytest.raises(KeyboardInterrupt):
-        reconstruct(lfcalib.load("psf.npz"), Job(Path(frames), Path("v.tif")), stop_half_way)
+        reconstruct(lfcalib.load("psf.npz"), Job(Path(frames), Path("v.tif")), Reporter(stop_half_way))
 
 
 def test_another_days_frames_are_not_resumed_onto_a_volume(cli):

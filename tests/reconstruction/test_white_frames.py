@@ -117,6 +117,7 @@ def test_anti_aliasing_takes_the_grid_out_of_the_focal_plane(psf):
     assert filtered.sum() == pytest.approx(plain.sum(), rel=0.05)
 
 
+@pytest.mark.sweep(always=0)
 def test_one_command_takes_a_real_frame_to_the_volume_that_napari_lf_gives(cli):
     scene, white, dark, theirs = (
         shared(f"samples/guv_{name}.tif") for name in ("scene", "white", "dark", "napari_lf_volume")

@@ -10,12 +10,15 @@ import numpy as np
 from pydantic import Field
 
 from lfcalib import CameraInfo, ConnectionLost, DeviceError, InputError, Interrupted, Region
+from lfcalib.files.images.mosaic import COLOURS, MONO, TILES, Site, colour_wish, mosaic_tile
 from lfcalib.files.images.single import read_image
 from lfcalib.recipe.schema import NotNegative, Positive, RecipePath
 from lfcalib_drivers.files.command import Command, run_command, takes_exposure
 from lfcalib_drivers.files.folder_watch import FolderWatch
 
 _EXPOSURE_RANGE_S = (1e-5, 60.0)
+# A run takes its white frame and its first lit frames among these, and they are searched for a Bayer mosaic.
+_FRAMES_SEARCHED = 30
 
 
 @dataclass(kw_only=True)
@@ -33,8 +36,17 @@ class FilesCamera:
     # With no command. One file may be half written when the stage stops, and the next one half exposed.
     discard_frames: Annotated[int, Field(ge=1, le=100)] = 2
     remove_frames: bool = False
+    channel: str | None = None  # of raw Bayer frames: a colour and the tile, as "green:RGGB"
 
     def __post_init__(self) -> None:
+        colour, tile = colour_wish(self.channel or "") or ("", "")
+        if self.channel not in (None, MONO) and not tile:
+            raise ValueError(
+                f'channel is "{MONO}", or a colour ({", ".join(COLOURS)}) and a tile ({", ".join(TILES)}), '
+                'as in "green:RGGB"'
+            )
+        self._site = Site.of(colour, tile) if tile else None
+        self._left_to_search = _FRAMES_SEARCHED if self.channel is None else 0
         self._whole: Region | None = None
         self._exposure_s = self.fixed_exposure_s
         is_adjustable = self.command is not None and takes_exposure(self.command)
@@ -49,7 +61,7 @@ class FilesCamera:
         self._watch = FolderWatch(folder, self.quiet_s)
         if self.command is None and (old := self._watch.newest_old) is not None:
             with suppress(InputError):
-                frame = read_image(old)
+                frame = self._one_colour(read_image(old))
         if frame is None:
             frame = self._new_frame(0, Event())
         self._whole = Region(0, 0, *frame.shape)
@@ -91,4 +103,14 @@ class FilesCamera:
                 )
         if self.remove_frames:
             watch.remove_used()
-        return frame
+        if self._left_to_search:
+            self._left_to_search -= 1
+            if seen := mosaic_tile(frame):
+                raise DeviceError(
+                    f"{path} is a colour camera's raw Bayer mosaic. Pick a colour and name the camera's tile, as in "
+                    f'camera.channel = "green:{seen}". If the camera is monochrome, set camera.channel = "{MONO}".'
+                )
+        return self._one_colour(frame)
+
+    def _one_colour(self, frame: np.ndarray) -> np.ndarray:
+        return frame if self._site is None else self._site.take(frame)

@@ -26,6 +26,7 @@ from lfcalib_drivers.genicam.producers import (
     release,
 )
 from lfcalib_drivers.genicam.stream import Stream
+from lfcalib_drivers.genicam.trigger import SoftwareTrigger
 
 _Values = dict[str, bool | int | float | str]
 
@@ -109,10 +110,8 @@ class GenICamCamera:
 
     def grab(self, cancel: Event) -> np.ndarray:
         with self._connected():
-            if self._is_triggered:
-                return self._stream.triggered_frame(
-                    lambda: self._features.node("TriggerSoftware").execute(), self._exposure_s, cancel
-                )
+            if self._trigger is not None:
+                return self._stream.triggered_frame(self._trigger, self._exposure_s, cancel)
             return self._stream.free_running_frame(self.discard_frames, self._exposure_s, cancel)
 
     def _configure(self, identity: str) -> CameraInfo:
@@ -123,11 +122,12 @@ class GenICamCamera:
         raw_counts.switch_processing_off(features)
         if self.gain is not None:
             features.set(features.first(*raw_counts.GAIN_NAMES) or "Gain", self.gain)
-        self._is_triggered = self.trigger == "software" or (self.trigger == "auto" and raw_counts.can_trigger(features))
-        raw_counts.use_software_trigger(features, self._is_triggered)
+        is_triggered = self.trigger == "software" or (self.trigger == "auto" and raw_counts.can_trigger(features))
+        raw_counts.use_software_trigger(features, is_triggered)
         for name, value in (self.set_features or {}).items():
             features.set(name, value)
         raw_counts.restore_signal_path(features, self._details)
+        self._trigger = SoftwareTrigger(features) if is_triggered else None
         if features.get("PixelFormat") != self._format.name:
             raise DeviceError(
                 f"{self._name}: choose the format with camera.pixel_format, not among camera.set_features."
@@ -182,8 +182,10 @@ class GenICamCamera:
                 f"{readable}."
             )
         if chosen.is_colour and self.channel is None:
+            mono = best_format(offered, wants_colour=False)
             raise DeviceError(
                 f'{self._name} gives colour frames ({chosen.name}). Set camera.channel to "red", "green" or "blue".'
+                + (f' If its sensor is monochrome, set camera.pixel_format = "{mono.name}" instead.' if mono else "")
             )
         if self.channel is not None and not chosen.is_colour:
             raise DeviceError(

@@ -1,7 +1,8 @@
 """Getting a frame that was exposed after it was asked for.
 
 Buffers queue up, arrive late or arrive incomplete. Whenever the stream's state is in doubt, it is stopped, which throws
-every buffer away.
+every buffer away. A camera drops a trigger that comes before it is ready, as it often is not just after a start. So a
+lost trigger is repeated on the running stream.
 """
 
 import time
@@ -13,11 +14,15 @@ import numpy as np
 from harvesters.core import Callback
 
 from lfcalib import Interrupted, PassingFault
+from lfcalib_drivers.genicam.trigger import SoftwareTrigger
 
 # harvesters waits for ever on 0, and with much less than this it misses frames that are waiting.
 _FETCH_S = 0.005
 # A frame sooner than this share of the exposure cannot answer the trigger; the rest allows for coarse clocks.
 _EARLIEST_SHARE = 0.9
+_READY_POLL_S = 0.0005
+# The wait after a start, once a trigger has been lost there. Basler's emulator needs 1 ms; the rest is a margin.
+_ARMING_S = 0.1
 
 
 class _Incomplete(Callback):
@@ -32,6 +37,9 @@ class Stream:
         self._acquirer, self._name, self._decode, self._timeout_s = acquirer, name, decode, timeout_s
         self._is_running = False
         self._unanswered = 0  # waits that ended with no frame; each one's frame may yet come
+        self._arming_s = 0.0
+        self._tells_readiness = True
+        self._takes_its_exposure = True  # Basler's emulator answers sooner, as does a camera whose exposure is unknown
         self._incomplete = _Incomplete()
         acquirer.add_callback(acquirer.Events.INCOMPLETE_BUFFER, self._incomplete)
 
@@ -40,24 +48,35 @@ class Stream:
             self._is_running = False
             self._acquirer.stop()
 
-    def triggered_frame(self, trigger: Callable[[], object], exposure_s: float, cancel: Event) -> np.ndarray:
+    def triggered_frame(self, trigger: SoftwareTrigger, exposure_s: float, cancel: Event) -> np.ndarray:
         try:
             if self._is_running and (self._fetch(keep=False) is not None or self._incomplete.has_happened):
                 self.stop()
                 self._unanswered = 1
+            is_just_started = not self._is_running
             self._start()
-            was_owed, self._unanswered, asked_at = self._unanswered, 1, time.perf_counter()
-            trigger()
-            frame = self._next(exposure_s, cancel)
-            while time.perf_counter() - asked_at < _EARLIEST_SHARE * exposure_s:
+            if is_just_started and cancel.wait(self._arming_s):
+                raise Interrupted
+            was_owed, self._unanswered = self._unanswered, 1
+            asked_at = self._fire(trigger, cancel)
+            frame = self._wait(exposure_s, cancel)
+            if frame is None and is_just_started:
+                self._arming_s = _ARMING_S
+            while frame is not None and self._is_too_soon(asked_at, exposure_s):
+                frame = self._wait(exposure_s, cancel)
+            if frame is None:
+                was_owed, asked_at = 1, self._fire(trigger, cancel)
                 frame = self._next(exposure_s, cancel)
             if was_owed:
                 # That may have been the late one. If so, ours follows it, or the camera was too busy for the trigger.
                 while self._wait(exposure_s, cancel) is not None:
                     if time.perf_counter() - asked_at > 4 * (exposure_s + self._timeout_s):
                         raise PassingFault(f"{self._name} sends frames that nobody triggered.")
-                trigger()
+                asked_at = self._fire(trigger, cancel)
                 frame = self._next(exposure_s, cancel)
+                # The stream was quiet, so this frame is ours however soon it came.
+                if self._is_too_soon(asked_at, exposure_s):
+                    self._takes_its_exposure = False
             self._unanswered = 0
             return frame
         except BaseException:
@@ -75,6 +94,21 @@ class Stream:
             return frame
         finally:
             self.stop()
+
+    def _is_too_soon(self, asked_at: float, exposure_s: float) -> bool:
+        return self._takes_its_exposure and time.perf_counter() - asked_at < _EARLIEST_SHARE * exposure_s
+
+    def _fire(self, trigger: SoftwareTrigger, cancel: Event) -> float:
+        """Trigger once the camera is ready, and return the time of the trigger."""
+        deadline = time.monotonic() + self._timeout_s
+        while self._tells_readiness and not trigger.is_ready():
+            if cancel.wait(_READY_POLL_S):
+                raise Interrupted
+            # A status that is never set must not hold up every frame.
+            self._tells_readiness = time.monotonic() < deadline
+        fired_at = time.perf_counter()
+        trigger.fire()
+        return fired_at
 
     def _start(self) -> None:
         self._incomplete.has_happened = False

@@ -1,7 +1,8 @@
 """The `micro-manager` camera."""
 
+from concurrent.futures import wait
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from threading import Event
 from typing import Any, Literal
 
@@ -9,11 +10,19 @@ import numpy as np
 
 from lfcalib import CameraInfo, DeviceError, Interrupted, Region
 from lfcalib.recipe.schema import Positive
-from lfcalib_drivers.micro_manager.core import MicroManagerDevice, identity
-from lfcalib_drivers.micro_manager.properties import Properties, by_device, describe_settings, set_property
+from lfcalib_drivers.micro_manager.core import PATIENCE_S, MicroManagerDevice, identity
+from lfcalib_drivers.micro_manager.properties import (
+    Properties,
+    by_device,
+    describe_settings,
+    harmless_settings,
+    set_property,
+)
 
 # Cameras round a region to steps of their own, and do not tell them.
 _REGION_STEP_PX = 32
+# Settings are always noted at this exposure, so that a property which follows it reads the same whatever its name.
+_NOTED_EXPOSURE_S = 0.01
 
 
 @dataclass(kw_only=True)
@@ -30,6 +39,7 @@ class MicroManagerCamera(MicroManagerDevice):
         self.scenes: tuple[str, ...] = ()  # those that `show` arranges with no operator
         self._is_dark, self._shutter_mode = False, "closed"
         self._shutter_now: str | None = None  # None until lfcalib has worked it
+        self._once_noted: list[str] = []  # harmless settings that the run being resumed has stored
 
     def open(self) -> CameraInfo:
         with self._opening() as mmc:
@@ -52,18 +62,44 @@ class MicroManagerCamera(MicroManagerDevice):
                     mmc.getPropertyUpperLimit(label, "Exposure"),
                 )
                 self._range_s = (max(low_ms / 1e3, 1e-5), high_ms / 1e3)
-            return CameraInfo(
+            mmc.setExposure(1e3 * float(np.clip(_NOTED_EXPOSURE_S, *self._range_s)))
+            self._info = CameraInfo(
                 f"Micro-Manager ({identity(mmc, label)})",
                 (self._whole.height, self._whole.width),
                 self.saturation_counts or 2 ** mmc.getImageBitDepth() - 1,
                 self._range_s,
                 describe_settings(mmc, label),
             )
+            mmc.setExposure(1e3 * self._exposure_s)
+            return self._info_as_noted()
+
+    def restore(self, details: str) -> CameraInfo:
+        """No property is changed. A harmless one that the run has stored is repeated, so that it compares equal."""
+        with self._calling() as mmc:
+            self._once_noted = harmless_settings(mmc, self._label, details)
+        return self._info_as_noted()
+
+    def darken(self) -> None:
+        """Close the shutter until the next frame."""
+        if (core := self._core) is None or not (label := core.mmc.getShutterDevice()):
+            return
+
+        def shut() -> None:
+            core.mmc.setShutterOpen(False)
+            core.mmc.waitForDevice(label)
+
+        # Whatever the outcome, the next frame sets the shutter afresh.
+        self._shutter_now = "unknown"
+        if core.is_blocked:
+            # A shutter of another adapter than the stage's closes at once.
+            wait([core.aside(shut)], PATIENCE_S)
+        else:
+            shut()
 
     def close(self) -> None:
-        if self._shutter_now is not None and self._core is not None and not self._core.is_blocked:
+        if self._shutter_now is not None and self._core is not None:
             with suppress(RuntimeError):
-                self._core.mmc.setShutterOpen(False)
+                self.darken()
                 # The stage may keep the core loaded, and the next open must find what this one found.
                 self._core.mmc.setAutoShutter(self._shutter_mode != "closed")
         self._shutter_now = None
@@ -112,6 +148,9 @@ class MicroManagerCamera(MicroManagerDevice):
             self._work_shutter(mmc)
             mmc.snapImage()
             return np.array(mmc.getImage())
+
+    def _info_as_noted(self) -> CameraInfo:
+        return replace(self._info, details=", ".join([self._info.details, *self._once_noted]))
 
     def _choose_shutter_mode(self, mmc: Any, is_auto_given: bool) -> None:
         has_shutter = bool(mmc.getShutterDevice())

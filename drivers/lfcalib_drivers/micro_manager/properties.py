@@ -13,8 +13,8 @@ Properties = dict[str, Value | dict[str, Value]]
 _SIGNAL_PATH = ("PixelType", "Binning", "Gain", "Offset", "ReadoutRate", "ReadoutMode", "Port", "ScanMode")
 # They follow the exposure or the region, which lfcalib sets itself, or change by themselves, or touch no count.
 _HARMLESS = re.compile(
-    r"^exposure(time)?$|interval|framerate|fps|timeout|readouttime|temperature$|fan|buffer|timestamp|debug|logging"
-    r"|^(roi|aoi)(left|top|width|height|x|y)$|^(width|height|offsetx|offsety)$"
+    r"^exposure(time)?(abs|raw)?$|interval|framerate|fps|timeout|readouttime|temperature$|fan|buffer|timestamp"
+    r"|debug|logging|^(roi|aoi)(left|top|width|height|x|y)$|^(width|height|offsetx|offsety)$"
 )
 _UNIT = re.compile(r"\(.*\)|\[.*\]|[\W_](ms|us)$")
 
@@ -50,6 +50,12 @@ def describe_settings(mmc: Any, label: str) -> str:
         if name in _SIGNAL_PATH or not (mmc.isPropertyReadOnly(label, name) or _is_harmless(name))
     ]
     return ", ".join(f"{name} {mmc.getProperty(label, name)}" for name in names)
+
+
+def harmless_settings(mmc: Any, label: str, details: str) -> list[str]:
+    """Return the items of a stored description that `describe_settings` leaves out today."""
+    names = tuple(f"{name} " for name in mmc.getDevicePropertyNames(label) if _is_harmless(name))
+    return [item for item in details.split(", ") if item.startswith(names)]
 
 
 def _is_harmless(name: str) -> bool:

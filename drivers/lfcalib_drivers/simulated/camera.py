@@ -12,7 +12,7 @@ from pydantic import Field
 
 from lfcalib import CameraInfo, ConnectionLost, Interrupted, PassingFault, Region
 from lfcalib.recipe.schema import NotNegative, Positive
-from lfcalib_drivers.simulated.optics import Optics
+from lfcalib_drivers.simulated.lenses import Lenses
 from lfcalib_drivers.simulated.troubles import Troubles
 
 _WHITE_COUNTS_PER_S = 1e5
@@ -20,7 +20,7 @@ _EXPOSURE_RANGE_S = (1e-5, 60.0)
 
 
 @dataclass(kw_only=True)
-class SimulatedCamera(Optics, Troubles):
+class SimulatedCamera(Lenses, Troubles):
     """A simulated plenoptic camera and point source, with faults to switch on. Frames are counted from 1."""
 
     serial: str = "C1"
@@ -49,9 +49,10 @@ class SimulatedCamera(Optics, Troubles):
             raise ValueError("a microscope is simulated in wave optics only; set diffraction = true")
         if self.magnification is not None and self.numerical_aperture >= self.refractive_index:
             raise ValueError("numerical_aperture must be less than refractive_index")
-        if not self.diffraction and (
-            self.zernike_waves or self.apodisation or self.blades or self.lenslet_spherical_waves
-        ):
+        flaws = self.zernike_waves, self.apodisation, self.blades, self.lenslet_spherical_waves, *self.pupil_centre
+        if self.sample_refractive_index is not None and self.magnification is None:
+            raise ValueError("sample_refractive_index is for a microscope; give its magnification")
+        if not self.diffraction and any((*flaws, self.bandwidth_nm, self.sensor_blur_px, self.changes_pupil)):
             raise ValueError("aberrations are simulated in wave optics only; set diffraction = true")
         self.frames = 0
         self._in_transit: deque[np.ndarray] = deque()

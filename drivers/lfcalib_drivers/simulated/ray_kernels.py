@@ -95,14 +95,17 @@ def add_point(
 
 @njit(nogil=True, cache=True, fastmath=True)
 def add_micro_images(
-    image: np.ndarray, lenslets: np.ndarray, levels: np.ndarray, radius: float, softness: float
+    image: np.ndarray, lenslets: np.ndarray, levels: np.ndarray, micro: np.ndarray, step: float
 ) -> None:
-    """Add a soft disc behind each lenslet, as a uniformly lit scene makes."""
-    reach = radius + softness
+    """Add the `micro` image, whose samples lie `step` apart, behind each lenslet."""
+    half = len(micro) // 2
+    reach = step * (half - 1)
     for lens in range(len(lenslets)):
         row, column = lenslets[lens]
         for i in range(max(0, math.ceil(row - reach)), min(image.shape[0], math.floor(row + reach) + 1)):
             for j in range(max(0, math.ceil(column - reach)), min(image.shape[1], math.floor(column + reach) + 1)):
-                image[i, j] += levels[lens] * _soft_inside(
-                    radius - math.sqrt((i - row) ** 2 + (j - column) ** 2), softness
-                )
+                down, across = half + (i - row) / step, half + (j - column) / step
+                a, b = math.floor(down), math.floor(across)
+                upper = micro[a, b] + (across - b) * (micro[a, b + 1] - micro[a, b])
+                lower = micro[a + 1, b] + (across - b) * (micro[a + 1, b + 1] - micro[a + 1, b])
+                image[i, j] += levels[lens] * (upper + (down - a) * (lower - upper))

@@ -1,7 +1,7 @@
-"""`lfcalib-scene`: photographs of beads, taken by a recipe's simulated camera."""
+"""`lfcalib-scene`: photographs of beads or of an extended sample, taken by a recipe's simulated camera."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast, get_args
 
 import numpy as np
 import tifffile
@@ -10,10 +10,13 @@ import typer
 from lfcalib import InputError
 from lfcalib.devices.registry import build_device
 from lfcalib.exit_status import run_app
-from lfcalib.files.access import require_writable
+from lfcalib.files.access import require_apart, require_writable
 from lfcalib.files.durable import whole_or_nothing
-from lfcalib.recipe.reading import load_recipe
+from lfcalib.recipe.named_files import named_files
+from lfcalib.recipe.reading import find_recipe, load_recipe
 from lfcalib_drivers.simulated.camera import SimulatedCamera
+from lfcalib_drivers.simulated.extended_scene import extended_image
+from lfcalib_drivers.simulated.samples import SampleName, sample_density
 
 _POINTS = 6
 _MOST_FRAMES = 200
@@ -21,6 +24,7 @@ _MOST_FRAMES = 200
 _TURN_RAD = 0.1
 # The share of the camera's range that the brightest pixel gets.
 _FILL = 0.7
+_SAMPLE_ELECTRONS_PER_S = np.float32(3e7)
 
 Point = tuple[float, float, float]  # sensor row, sensor column, z in mm
 
@@ -39,6 +43,12 @@ def film(camera: SimulatedCamera, scenes: list[list[Point]]) -> tuple[np.ndarray
         * np.sum([camera.point_image(camera.position_for(point[:2], point[2]), sensor) for point in points], axis=0)
         for points in scenes
     ]
+    return _exposed(camera, lights)
+
+
+def _exposed(camera: SimulatedCamera, lights: list[np.ndarray]) -> tuple[np.ndarray, float]:
+    """`lights` are in electrons per second."""
+    sensor = camera.whole_sensor
     exposure_s = float(f"{_FILL * 2**camera.bits * camera.electrons_per_count / max(map(np.max, lights)):.2g}")
     frames = [camera.read_out(light * exposure_s, sensor, exposure_s, salt) for salt, light in enumerate(lights)]
     return np.array(frames), exposure_s
@@ -59,13 +69,16 @@ def _white_frame(camera: SimulatedCamera) -> np.ndarray:
 def write_scene(
     recipe: Annotated[str, typer.Argument(help="A recipe with the simulated camera, such as demo.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The TIFF to write.")],
-    frames: Annotated[int, typer.Option(min=1, max=_MOST_FRAMES, help="With more, the points move.")] = 1,
+    frames: Annotated[int, typer.Option(min=1, max=_MOST_FRAMES, help="With more, beads move.")] = 1,
     z_stack: Annotated[bool, typer.Option("--z-stack", help="Step one bead through the recipe's depths.")] = False,
+    sample: Annotated[str, typer.Option(metavar="beads, cells, shells or flame", help="What to photograph.")] = "beads",
+    wide: Annotated[bool, typer.Option("--wide", help="Put nine beads in one plane, out to the corners.")] = False,
     white: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write a white frame.")] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace existing files.")] = False,
 ) -> None:
-    """Photograph six points at the recipe's depths, or a z-stack of one, to try `reconstruct` and `fit` on."""
+    """Photograph a sample at the recipe's depths, or a z-stack of a bead, to try `reconstruct` and `fit` on."""
     loaded = load_recipe(recipe)
+    require_apart([output, white], [find_recipe(recipe), *named_files(loaded)])
     for path in filter(None, (output, white)):
         require_writable(path, overwrite)
     camera, depths_mm = build_device("camera", loaded.recipe.camera, loaded.folder), loaded.recipe.depths.z_mm
@@ -73,7 +86,20 @@ def write_scene(
         raise InputError(f"{recipe} does not use the simulated camera.")
     if z_stack and frames < 2:
         raise InputError("--z-stack needs --frames, with 2 or more.")
-    if z_stack:
+    if (sample := sample.lower()) not in ("beads", *get_args(SampleName)) or (z_stack and sample != "beads"):
+        raise InputError(f"--sample takes beads, cells, shells or flame, and --z-stack only beads, not {sample}.")
+    if wide and (z_stack or sample != "beads"):
+        raise InputError("--wide goes with neither --z-stack nor --sample.")
+    if wide:
+        places_px = camera.sensor_px * (0.1 + 0.4 * np.array(list(np.ndindex(3, 3))))
+        scenes = [[(row, column, float(np.median(depths_mm))) for row, column in places_px.tolist()]] * frames
+        axes = getattr(build_device("stage", loaded.recipe.stage, loaded.folder), "true_axes", np.eye(3))
+        stage_mm = (np.linalg.solve(axes, camera.position_for(point[:2], point[2])) for point in scenes[0])
+        lines = ["The points are at:", *(f"  stage ({x:.3f}, {y:.3f}, {z:.2f}) mm" for x, y, z in stage_mm)]
+    elif sample != "beads":
+        light = extended_image(camera, sample_density(cast(SampleName, sample)), tuple(depths_mm))
+        scenes, lines = [], [f"The sample fills the depths from {min(depths_mm):g} to {max(depths_mm):g} mm."]
+    elif z_stack:
         stack_mm, step_mm = np.linspace(min(depths_mm), max(depths_mm), frames, retstep=True)
         scenes = [[(camera.centre_px[0], camera.centre_px[1], z_mm)] for z_mm in stack_mm]
         lines = [f"The step in z is {step_mm:g} mm."]
@@ -81,7 +107,7 @@ def write_scene(
         scenes = [_ring(camera, tuple(depths_mm), _TURN_RAD * frame) for frame in range(frames)]
         places = (f"  sensor row {row:g}, column {column:g}, z = {z_mm:g} mm" for row, column, z_mm in scenes[0])
         lines = ["The points are at:", *places]
-    stack, exposure_s = film(camera, scenes)
+    stack, exposure_s = film(camera, scenes) if scenes else _exposed(camera, [light * _SAMPLE_ELECTRONS_PER_S] * frames)
     _write(output, stack.squeeze())
     if white is not None:
         _write(white, _white_frame(camera))

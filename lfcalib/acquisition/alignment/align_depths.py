@@ -12,15 +12,16 @@ from lfcalib.acquisition.alignment.closure_test import Closure, closure_test
 from lfcalib.acquisition.alignment.depth_alignment import DepthAlignment
 from lfcalib.acquisition.alignment.first_steps import PatternLost, first_geometry
 from lfcalib.acquisition.alignment.focal_plane import geometry_from_lenslet_edges
-from lfcalib.acquisition.alignment.reference_pattern import Matcher
+from lfcalib.acquisition.alignment.reference_pattern import Matcher, Reference
 from lfcalib.acquisition.alignment.source_search import SourceNotSeen, SourceSearch
 from lfcalib.acquisition.alignment.window_reader import WindowReader
-from lfcalib.acquisition.events import Activity, GridKnown, StepsChecked
+from lfcalib.acquisition.events import GridKnown, StepsChecked
 from lfcalib.errors import QualityError
-from lfcalib.estimation.estimate import Decision
+from lfcalib.estimation.estimate import SURE_SIGMAS, Decision
 from lfcalib.files.findings import ClosureFinding, Findings
 from lfcalib.geometry.steps import DepthGeometry
 from lfcalib.plan.preflight import fixed_geometry, require_path_within, require_resolvable, scan_region
+from lfcalib.progress import Activity
 from lfcalib.quality.verdict import depth_title
 from lfcalib.recipe.schema import at_depth
 
@@ -30,6 +31,8 @@ _LARGEST_WOBBLE_PITCHES = 0.1
 _LEAST_WOBBLE_PITCHES = 0.01
 # Two windows of noise alone differ by more than this, in relative L2.
 _MISMATCH_OF_NO_PATTERN = 0.9
+# A pattern that is found again differs by less than this beyond noise, even from a witness of single frames.
+_MOST_WITNESS_MISMATCH = 0.2
 # Room in the window for the voxels between the survey's samples, and for the blur of resampling.
 _MARGIN_PITCHES, _MARGIN_PX = 0.1, 1.5
 
@@ -43,6 +46,7 @@ class MeasuredDepth:
     findings: Findings
     is_step_sure: bool = False
     wobble_pitches: float = 0.0
+    witness: Reference | None = None  # taken as soon as the origin was found, to show whether that still holds
 
     @property
     def is_jumping(self) -> bool:
@@ -67,9 +71,19 @@ def align_depths(reader: WindowReader, depths: list[MeasuredDepth]) -> tuple[tup
 
     # The references tie the depths to one brightness, so they are taken in quick succession.
     reader.announce(Activity("Taking each depth's reference pattern"))
-    reader.reference_exposure_s = depths[0].exposure_s
-    alignments = []
-    for depth in depths:
+    scale, reader.reference_exposure_s = depths[0].exposure_s / reader.reference_exposure_s, depths[0].exposure_s
+    alignments: dict[int, DepthAlignment] = {}
+    slips: list[tuple[MeasuredDepth, np.ndarray]] = []
+    # A depth in the focal plane comes last, as its origin follows from the others'.
+    for z in sorted(range(len(depths)), key=lambda z: depths[z].witness is None):
+        depth, slip_mm = depths[z], np.zeros(2)
+        if depth.witness is not None:
+            old = depth.witness
+            witness = replace(old, pattern=scale * old.pattern, slopes_per_mm=scale * old.slopes_per_mm)
+            slips.append((depth, slip_mm := _slip_mm(reader, z, depth, witness)))
+        elif depth.is_jumping and len(slips) > 1:
+            slip_mm = _on_the_line(depth.geometry.z_mm, [other for other, _ in slips], [slip for _, slip in slips])
+        depth = replace(depth, geometry=replace(depth.geometry, origin_mm=depth.geometry.origin_mm + slip_mm))
         true = replace(depth.geometry, step_mm=depth.measured_step_mm)
         matcher = Matcher(reader, true, window, depth.exposure_s, recipe.exposure.average, region)
         # A model needs the reference only for its brightness. A depth that is scanned after all takes a better one.
@@ -84,12 +98,30 @@ def align_depths(reader: WindowReader, depths: list[MeasuredDepth]) -> tuple[tup
                 "exposure.time_s right?"
             )
         is_fixed = recipe.depths.matrices_mm is not None
-        alignments.append(
-            DepthAlignment(
-                depth.geometry, depth.measured_step_mm, is_fixed, depth.exposure_s, reference, depth.findings
-            )
+        alignments[z] = DepthAlignment(
+            depth.geometry, depth.measured_step_mm, is_fixed, depth.exposure_s, reference, depth.findings
         )
-    return window, alignments
+    return window, [alignments[z] for z in range(len(depths))]
+
+
+def _slip_mm(reader: WindowReader, z: int, depth: MeasuredDepth, witness: Reference) -> np.ndarray:
+    """Return how far the origin has moved since it was found. From the reference on, the drift's tracker follows it."""
+    true = replace(depth.geometry, step_mm=depth.measured_step_mm)
+    match = Matcher(reader, true, witness.pattern.shape, depth.exposure_s).seek(witness, witness.position_mm, tries=6)
+    slip_mm = match.position_mm - witness.position_mm
+    if not (match.is_close and match.mismatch < _MOST_WITNESS_MISMATCH + 2 * witness.noise):
+        search = SourceSearch(reader, true.z_mm, depth.exposure_s, is_exposure_fixed=True)
+        centred = search.centre(true, search.first_look(true.origin_mm, true.approach))
+        slip_mm = search.survey_cell(centred or true).origin_mm - true.origin_mm
+    voxels = float(np.hypot(*np.linalg.solve(true.step_mm, slip_mm)))
+    # Both the witness and this look have the stage's jitter in them.
+    if voxels < max(reader.rig.recipe.checks.tolerance_voxels, SURE_SIGMAS * math.sqrt(2) * match.uncertainty_voxels):
+        return np.zeros(2)
+    reader.rig.calls.notice(
+        f"{depth_title(z, true.z_mm)}: the origin has moved by {voxels:.1f} voxels since it was found, as if the stage "
+        "had slipped. The new one is used."
+    )
+    return slip_mm
 
 
 def measure_depths(reader: WindowReader, notice: Callable[[str], None], check_up: CheckUpRun) -> list[MeasuredDepth]:
@@ -210,14 +242,19 @@ def _measure_depth(reader: WindowReader, z: int, before: MeasuredDepth | None, c
     origin_mm = geometry.origin_mm if fixed_origin is None else fixed_origin
     off_centre = np.linalg.solve(geometry.step_mm, origin_mm - geometry.origin_mm)
     x_off, y_off = off_centre.round(3).tolist()
+    side, is_jumping, witness = _window_px(search, off_centre), search.wobble_pitches > _LARGEST_WOBBLE_PITCHES, None
+    # A model finds the source in each frame, and a fixed origin is the user's to keep.
+    if not is_jumping and fixed_origin is None and recipe.model.optics is None:
+        witness = Matcher(reader, geometry, (side, side), search.exposure_s, most_repeats=1).take()
     return MeasuredDepth(
         DepthGeometry(z_mm, origin_mm, step_mm, approach),
         geometry.step_mm,
         search.exposure_s,
-        _window_px(search, off_centre),
-        Findings(finding, (x_off, y_off), is_in_focal_plane=search.wobble_pitches > _LARGEST_WOBBLE_PITCHES),
+        side,
+        Findings(finding, (x_off, y_off), is_in_focal_plane=is_jumping),
         is_step_sure,
         search.wobble_pitches,
+        witness,
     )
 
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from lfcalib.acquisition.alignment.reference_pattern import Matcher, Reference
+from lfcalib.acquisition.alignment.reference_pattern import Matcher, Reference, cells_around
 from lfcalib.files.findings import FieldFinding
 
 # Of the way to the sensor's corner.
-_FIELD_SHARE = 0.8
+FIELD_SHARE = 0.8
 
 
 def field_check(matcher: Matcher) -> FieldFinding | None:
@@ -19,19 +19,23 @@ def field_check(matcher: Matcher) -> FieldFinding | None:
     cells_to_edge = np.array(matcher.reader.imaging.sensor_px) / 2 / rectification.cell
     results = []
     for corner in ((-1, -1), (-1, 1), (1, -1), (1, 1)):
-        options = (np.trunc(_FIELD_SHARE * 0.85**k * cells_to_edge * corner).astype(int) for k in range(40))
+        options = (np.trunc(FIELD_SHARE * 0.85**k * cells_to_edge * corner).astype(int) for k in range(40))
         reachable = (cells for cells in options if matcher.can_reach(reference.voxel + cells * rectification.cell))
         if (cells := next(reachable, np.zeros(2, int))).any():
-            results.append(_far_from_axis(matcher, reference, cells, noise))
+            near = cells * rectification.cell + cells_around(rectification.cell, 2)
+            moves = matcher.alike_moves(reference.voxel, near[np.abs(near).sum(axis=1) > 0], 1)
+            results.append(_far_from_axis(matcher, reference, (moves or [cells * rectification.cell])[0], noise))
     if not results:
         return None
     worst = max(results, key=lambda result: result.error_percent)
     places = tuple(place for result in results for place in result.places)
-    return replace(worst, shift_voxels=max(result.shift_voxels for result in results), places=places)
+    return replace(
+        worst, shift_voxels=max(result.shift_voxels for result in results), places=places, has_alike_pixels=True
+    )
 
 
-def _far_from_axis(matcher: Matcher, reference: Reference, cells: np.ndarray, noise: float) -> FieldFinding:
-    voxels, step_mm = cells * matcher.reader.rectification.cell, matcher.geometry.step_mm
+def _far_from_axis(matcher: Matcher, reference: Reference, voxels: np.ndarray, noise: float) -> FieldFinding:
+    step_mm = matcher.geometry.step_mm
     expected_mm = reference.position_mm + step_mm @ voxels
     match = matcher.seek(reference, expected_mm, voxels)
     shift_voxels = float(np.hypot(*np.linalg.solve(step_mm, match.position_mm - expected_mm)))

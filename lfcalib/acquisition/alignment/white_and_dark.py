@@ -8,13 +8,14 @@ import numpy as np
 from lfcalib.acquisition.alignment.check_up.frame_lag import assume_less_lag
 from lfcalib.acquisition.rig.move_and_expose import Rig, Shot
 from lfcalib.errors import InputError
-from lfcalib.files.calibration_reader import Imaging
+from lfcalib.frames.imaging import Imaging
+from lfcalib.frames.white_frame import vignetting_of
 from lfcalib.geometry.dark import DarkFrame
 from lfcalib.geometry.grid_fit import fit_lens_grid
 from lfcalib.geometry.lens_grid import LensGrid
 from lfcalib.geometry.pixel_response import measure_response
 from lfcalib.geometry.region import Region
-from lfcalib.quality.light_field import white_profile
+from lfcalib.quality.light_field import lenslet_scatter, white_profile
 
 # Shows a request to the operator, and returns when it is met.
 Ask = Callable[[str], object]
@@ -114,7 +115,15 @@ def with_white_frame(imaging: Imaging, white: np.ndarray, exposure_s: float, fin
     if np.percentile(light.ravel()[:: 1 + 2 * (white.size // 600_000)], 10) < -0.05 * np.ptp(sample):
         light = white.astype(np.float32) - np.float32(np.percentile(sample, 0.5))
     response = measure_response(light, grid, dark.is_hot) if find_dust else None
-    return replace(imaging, response=response, white_profile=white_profile(light, grid))
+    imaging = replace(
+        imaging,
+        response=response,
+        white_profile=white_profile(light, grid),
+        lenslet_scatter=lenslet_scatter(light, grid),
+    )
+    if response is not None:
+        response.correct(light, Region(0, 0, *imaging.sensor_px))
+    return replace(imaging, vignetting=vignetting_of(light, imaging.rectification))
 
 
 def require_dark_below_frames(rig: Rig, dark: DarkFrame) -> None:

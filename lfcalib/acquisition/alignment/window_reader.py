@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lfcalib.acquisition.events import FrameTaken, Listener
+from lfcalib.acquisition.events import FrameTaken
 from lfcalib.acquisition.rig.move_and_expose import Rig, Shot, Stop
 from lfcalib.estimation.noise import NoiseModel
 from lfcalib.estimation.registration import PIXELS_PER_NOISE_GRAIN
-from lfcalib.files.calibration_reader import Imaging
 from lfcalib.files.findings import CheckUp
+from lfcalib.frames.imaging import Imaging
 from lfcalib.geometry.rectification import Rectification
 from lfcalib.geometry.region import Region
 from lfcalib.geometry.steps import DepthGeometry
+from lfcalib.progress import Listener
 
 SATURATED_SHARE = 0.98
 _SLACK_VOXELS = 0.01
@@ -112,10 +113,7 @@ class WindowReader:
         self.frames += 1
         self.announce(FrameTaken(shot.frame, shot.region, window))
         part = window or shot.region
-        frame = self.imaging.dark_free(shot.frame[part.within(shot.region)], part, shot.exposure_s)
-        if smear := self.check_up.smear:
-            share = smear.share + smear.row_s / shot.exposure_s
-            frame -= frame.sum(axis=0) * np.float32(share / (1 + share * len(frame)))
+        frame = self.imaging.dark_free(shot.frame[part.within(shot.region)], part, shot.exposure_s, self.check_up.smear)
         if self.imaging.background is not None:
             self.imaging.background.subtract(frame, part, self.background_scale * shot.exposure_s)
         return frame

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import TypeVar
 
-from lfcalib.acquisition.rig.pause_and_stop import Control
 from lfcalib.acquisition.rig.worker_thread import Worker
 from lfcalib.errors import ConnectionLost, DeviceError, Interrupted, LfcalibError, PassingFault
+from lfcalib.progress import Control
 from lfcalib.recipe.schema import Faults
 
 T = TypeVar("T")
@@ -45,12 +45,12 @@ class _Outage:
 
 
 class DeviceCalls:
-    def __init__(self, reconnect: Callable[[str], None]) -> None:
+    def __init__(self, reconnect: Callable[[str], None], darken: Callable[[], None]) -> None:
         self.control = Control()
         self.faults = Faults()
         self.notice: Callable[[str], None] = lambda text: None
         self.is_hung = False
-        self._reconnect = reconnect
+        self._reconnect, self._darken = reconnect, darken
         self._worker = Worker("lfcalib devices")
         self._is_ending = False
         self._lost: set[str] = set()  # devices to open again before their next call, which may belong to a later job
@@ -78,17 +78,34 @@ class DeviceCalls:
         return future.result()
 
     def checkpoint(self) -> None:
-        """Wait out a pause; raise on a stop."""
+        """Wait out a pause; raise on a stop. The light is off for both, as someone may reach into the rig."""
+        is_dark = False
         while True:
             # Cleared before the flags are read, so that a request in between sets it again.
             if self.cancel.is_set():
                 self.cancel.clear()
+            if (self.control.is_paused or self.control.is_stopped) and not is_dark:
+                is_dark = True
+                self.darken()
             if self.control.is_stopped or self._is_ending:
                 self.cancel.set()
                 raise Interrupted
             if not self.control.is_paused:
                 return
             time.sleep(POLL_S)
+
+    def darken(self) -> None:
+        """Close the shutter: at once on the device thread, and from any other as that thread's next job."""
+        if not self._worker.is_current:
+            self.submit(self.darken)
+            return
+        before, self._running = self._running, ("camera", time.monotonic() + self.faults.timeout_s)
+        try:
+            self._darken()
+        except Exception as error:
+            self.notice(f"The shutter did not close, so the light may still be on: {error}")
+        finally:
+            self._running = before
 
     def sleep(self, seconds: float) -> None:
         until = time.monotonic() + seconds

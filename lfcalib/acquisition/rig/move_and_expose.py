@@ -13,11 +13,11 @@ import numpy as np
 
 from lfcalib.acquisition.rig.backlash import Approach
 from lfcalib.acquisition.rig.device_calls import DeviceCalls
-from lfcalib.acquisition.rig.pause_and_stop import Control
 from lfcalib.devices.protocols import Camera, CameraInfo, Limits, Position, Stage, StageInfo, triple
 from lfcalib.devices.travel import allowed_travel, require_within
 from lfcalib.errors import ConnectionLost, DeviceError, Interrupted, PassingFault
 from lfcalib.geometry.region import Region
+from lfcalib.progress import Control
 from lfcalib.recipe.schema import USUAL_SETTLE_S, Recipe
 
 _LOST_POSITION_MM = 0.05
@@ -48,7 +48,7 @@ class Rig:
 
     def __init__(self, stage: Stage, camera: Camera, recipe: Recipe) -> None:
         self.stage, self.camera = stage, camera
-        self.calls = DeviceCalls(self._reconnect)
+        self.calls = DeviceCalls(self._reconnect, self._darken)
         self.use(recipe, Control(), lambda text: None)
         self._approach = Approach()
         self._settings: dict[str, tuple[Any, Any]] = {}  # the value asked of each camera setter, and its answer
@@ -69,6 +69,7 @@ class Rig:
         # The check-up measures these two.
         self.settle_s = USUAL_SETTLE_S if recipe.motion.settle_s is None else recipe.motion.settle_s
         self.lag_frames = 0  # discarded after each change
+        self.frames = 0  # asked of the camera, the discarded ones included
 
     def note_change(self) -> None:
         """Of the scene: frames that the camera still holds show the old one."""
@@ -117,6 +118,8 @@ class Rig:
 
     def home(self) -> np.ndarray:
         self._forget_motion()
+        # Beforehand, as a shutter that shares the stage's controller takes no command during a homing.
+        self.calls.darken()
         self.call("stage", lambda: self.stage.home(self.calls.cancel), retries=0)
         return self.position_mm()
 
@@ -201,6 +204,11 @@ class Rig:
             self.stage.stop()
             raise
 
+    def _darken(self) -> None:
+        if hasattr(self.camera, "darken"):
+            self._has_changed = True
+            self.camera.darken()
+
     def _forget_motion(self) -> None:
         self._target_mm = None
         self._approach.forget()
@@ -218,6 +226,7 @@ class Rig:
         self._set("exposure", self.camera.set_exposure, float(min(max(exposure_s, shortest_s), longest_s)))
         if not covered.contains(region):
             raise DeviceError(f"The camera was asked for {region} and offers {covered}, which does not contain it.")
+        self.frames += 1 + self.lag_frames * self._has_changed
         for _ in range(self.lag_frames if self._has_changed else 0):
             self.camera.grab(self.calls.cancel)
         self._has_changed = False

@@ -3,12 +3,10 @@
 It is done beside the next depth's scan.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from lfcalib.acquisition.events import Listener
 from lfcalib.acquisition.rig.worker_thread import Worker
 from lfcalib.acquisition.scan.depth_store import DepthStore
 from lfcalib.acquisition.scan.prove_depth import FreshFrames, judge_fresh_frames
@@ -18,6 +16,7 @@ from lfcalib.estimation.estimate import NEGLIGIBLE_SHARE, Decision
 from lfcalib.estimation.registration import energy
 from lfcalib.files.findings import SteadyingFinding
 from lfcalib.files.psf import INTERPOLATED, MEASURED, MISSING
+from lfcalib.progress import Listener, Reporter
 from lfcalib.quality.steadying import steady_windows
 from lfcalib.quality.verdict import DepthVerdict, judge_depth
 from lfcalib.recipe.schema import Recipe
@@ -26,7 +25,7 @@ from lfcalib.recipe.schema import Recipe
 _SYNC_EVERY_BYTES = 2**26
 
 
-def fill_in(store: DepthStore, checkpoint: Callable[[], None]) -> None:
+def fill_in(store: DepthStore, reporter: Reporter) -> None:
     live, slot = store.live, store.slot
     missing = live.state == MISSING
     if missing.any():
@@ -34,14 +33,14 @@ def fill_in(store: DepthStore, checkpoint: Callable[[], None]) -> None:
         assert lattice is not None
         interpolate(live.windows, lattice.stride, missing)
         for x, line in enumerate(missing):
-            checkpoint()
+            reporter.checkpoint()
             for y in line.nonzero()[0].tolist():
                 slot.write("H", x, y, values=live.windows[x, y])
         live.state[missing] = INTERPOLATED
         slot.mark(live.state)
 
 
-def steady(store: DepthStore, recipe: Recipe, checkpoint: Callable[[], None]) -> None:
+def steady(store: DepthStore, recipe: Recipe, reporter: Reporter) -> None:
     """Take the stage's jitter and the source's flicker out of a depth whose every voxel is measured.
 
     A crash in the middle does no harm: each window is then the recorded one or a better one, and the rest follows.
@@ -59,7 +58,7 @@ def steady(store: DepthStore, recipe: Recipe, checkpoint: Callable[[], None]) ->
         return
     jitter_voxels = noise.jitter_mm / np.linalg.norm(slot.read("depths/step_mm"), axis=0).mean()
     shifts, gains = steady_windows(live.windows, jitter_voxels, flicker)
-    checkpoint()
+    reporter.checkpoint()
     for x, line in enumerate(live.windows):
         slot.write("H", x, values=line)
     slot.write("voxels/source_off_voxels", values=shifts)
@@ -80,14 +79,12 @@ def _store_proof(store: DepthStore, fresh: FreshFrames, recipe: Recipe, announce
     announce(seen)
 
 
-def finish_depth(
-    store: DepthStore, fresh: FreshFrames | None, recipe: Recipe, announce: Listener, checkpoint: Callable[[], None]
-) -> DepthVerdict:
+def finish_depth(store: DepthStore, fresh: FreshFrames | None, recipe: Recipe, reporter: Reporter) -> DepthVerdict:
     live, file = store.live, store.slot.file
-    steady(store, recipe, checkpoint)
-    fill_in(store, checkpoint)
+    steady(store, recipe, reporter)
+    fill_in(store, reporter)
     if fresh is not None:
-        _store_proof(store, fresh, recipe, announce)
+        _store_proof(store, fresh, recipe, reporter.announce)
     slot = file.slot(live.index)
     if store.slot != slot:
         file.adopt_spare(live.index)
@@ -100,12 +97,12 @@ def finish_depth(
     judge.end(0)
     lines_per_sync = max(1, _SYNC_EVERY_BYTES // live.windows[0].nbytes)
     for x, line in enumerate(backprojection_lines(live.windows)):
-        checkpoint()
+        reporter.checkpoint()
         file.write("Ht", live.index, x, values=line)
         if (x + 1) % lines_per_sync == 0:
             file.sync()
     judging.result()
-    checkpoint()
+    reporter.checkpoint()
     slot.note(replace(slot.findings, verdict=verdict.to_store))
     file.flag("depths/finished", live.index, values=1)
     return verdict

@@ -12,19 +12,21 @@ from lfcalib.acquisition.alignment.pattern_detection import find_pattern
 from lfcalib.acquisition.alignment.reference_pattern import Matcher, cells_around
 from lfcalib.acquisition.alignment.source_search import CELL_SAMPLES, SourceNotSeen
 from lfcalib.acquisition.alignment.window_reader import WindowReader
-from lfcalib.acquisition.events import Activity, ProofSeen
+from lfcalib.acquisition.events import ProofSeen
 from lfcalib.acquisition.scan.depth_store import DepthStore
 from lfcalib.acquisition.scan.track_drift import DARK_BRIGHTNESS
 from lfcalib.estimation.estimate import Decision, Estimate
 from lfcalib.files.calibration_layout import MODEL_FRAMES
 from lfcalib.files.findings import ErrorFinding, ModelFinding, ProofFinding
 from lfcalib.files.psf import MODELLED
-from lfcalib.fitting.one_depth import fill_windows, fit_depth, model_error, optics_at_depth, place_fresh
+from lfcalib.fitting.driver import Fit, fit_optics
+from lfcalib.fitting.one_depth import fill_windows, model_error, optics_at_depth
 from lfcalib.fitting.patches import Patch
-from lfcalib.fitting.problem import State, residual
+from lfcalib.fitting.problem import Depth, State, match
 from lfcalib.fitting.stages import Stages
 from lfcalib.geometry.region import Region
 from lfcalib.optics.description import Optics, Source, parse_optics
+from lfcalib.progress import Activity, Reporter
 from lfcalib.quality.budget import Budget, Part
 from lfcalib.quality.verdict import depth_title
 
@@ -53,7 +55,7 @@ class DepthModeller:
         if self._recipe.source.diameter_um is not None:
             changes["source"] = Source(diameter_um=self._recipe.source.diameter_um)
         self._sheet = sheet.model_copy(update=changes)
-        self._last: Optics | None = None
+        self._last: Fit | None = None
 
     def model(self, store: DepthStore, alignment: DepthAlignment, filled: Callable[[tuple[int, int]], None]) -> bool:
         """Whether the depth is filled. If not, its findings say why."""
@@ -67,25 +69,20 @@ class DepthModeller:
         if not groups:
             return self._refuse(store, title, "too few other cells are within reach")
         reader.announce(Activity(f"{title}: fitting the optics"))
-        for start in [self._sheet] if self._last is None else [self._last, self._sheet]:
-            stages = Stages(start, self._rig.calls.checkpoint)
-            state = fit_depth(stages, [frame.patch for frame in fitted], is_warm=start is not self._sheet)
-            state = place_fresh(stages, state, [frame.patch for frame in fresh])
-            error, proof = self._judged(state, groups, shape)
-            if error.estimate.decision is Decision.PASSED:
-                break
+        reporter = Reporter(reader.announce, checkpoint=self._rig.calls.checkpoint)
+        stages, patches = Stages(self._sheet, reporter, Depth.SHARED), [frame.patch for frame in fitted]
+        fit = fit_optics(stages, patches, [frame.patch for frame in fresh], previous=self._last)
+        state, (error, proof) = fit.state, self._judged(fit.state, groups, shape)
         optics = optics_at_depth(state, fitted[0].patch)
         self._keep_frames(store, state, fitted, optics)
         alignment, miss_voxels = self._with_fitted_steps(alignment, state, fitted + fresh)
         alignment.write(slot)
         if error.estimate.decision is not Decision.PASSED:
             return self._refuse(store, title, f"the fitted model is off by {error.text} on fresh frames")
-        self._last = state.optics
+        self._last = fit
         reader.announce(Activity(f"{title}: computing H from the model"))
-        flux = float(np.mean([residual(frame.patch, state.render(frame.patch))[2] for frame in fitted])) / brightness
-        fill_windows(
-            live.windows, optics, state, reader.rectification, flux, lambda share: self._rig.calls.checkpoint()
-        )
+        flux = float(np.mean([match(frame.patch, state.render(frame.patch)).gains[0] for frame in fitted])) / brightness
+        fill_windows(live.windows, optics, reader.rectification, flux, Reporter(checkpoint=reporter.checkpoint))
         for x, line in enumerate(live.windows):
             slot.write("H", x, values=line)
         (x, y), seen = (
@@ -184,7 +181,7 @@ class DepthModeller:
     ) -> tuple[DepthAlignment, float]:
         """Also gives how far the stage missed, rms in voxels."""
         rectification = self._reader.rectification
-        voxels = [rectification.from_sensor(state.source_px[frame.patch] + frame.region[:2]) for frame in frames]
+        voxels = [rectification.from_sensor(state.source_px(frame.patch) + frame.region[:2]) for frame in frames]
         design, reported_mm = (
             np.column_stack([voxels, np.ones(len(frames))]),
             np.array([frame.reported_mm for frame in frames]),
@@ -203,5 +200,5 @@ class DepthModeller:
                 "model/frames", k, values=np.pad(frame.patch.image, [(0, n) for n in lacking], constant_values=np.nan)
             )
             slot.write("model/corner_px", k, values=frame.region[:2])
-            slot.write("model/source_px", k, values=state.source_px[frame.patch] + frame.region[:2])
+            slot.write("model/source_px", k, values=state.source_px(frame.patch) + frame.region[:2])
         slot.write("model/optics", values=optics.to_toml().encode())

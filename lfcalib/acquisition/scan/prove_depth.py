@@ -12,6 +12,7 @@ from lfcalib.estimation.registration import energy, neighbours, template_at
 from lfcalib.files.findings import ErrorFinding, InterpolationFinding, ProofFinding
 from lfcalib.files.psf import INTERPOLATED, MEASURED
 from lfcalib.quality.budget import Budget, Part
+from lfcalib.quality.light_field import array_error
 from lfcalib.quality.proof import Trial, measure_misses, source_size_error
 from lfcalib.recipe.schema import Recipe
 
@@ -32,6 +33,7 @@ class FreshFrames:
     voxel_mm: float
     sampling_share: float  # of H's energy: by how much the lie of the sensor's pixels makes a cell differ from the mean
     count: int
+    array_share: float  # of H's energy: the most that the lenslets' scatter accounts for
 
 
 def take_fresh_frames(matcher: Matcher, live: LiveDepth, brightness: float, known: Budget) -> FreshFrames | None:
@@ -63,7 +65,10 @@ def take_fresh_frames(matcher: Matcher, live: LiveDepth, brightness: float, know
     windows, voxel_mm = np.array(looks) / np.float32(brightness), float(matcher.geometry.voxel_mm.mean())
     places, count = [(x, y) for x, y in voxels.tolist()], len(looks) * len(looks[0]) + more
     taken_moves = np.array(orders)[:, : windows.shape[1]]
-    return FreshFrames(places, weights, windows, taken_moves, averaged_share, known, voxel_mm, sampling_share, count)
+    array_share = float(np.mean([array_error(reader.check_up.lenslet_scatter, first) for first in windows[:, 0]]))
+    return FreshFrames(
+        places, weights, windows, taken_moves, averaged_share, known, voxel_mm, sampling_share, count, array_share
+    )
 
 
 def _sampling_share(matcher: Matcher, voxels: np.ndarray, looks: list[list[np.ndarray]]) -> tuple[float, int]:
@@ -115,12 +120,15 @@ def judge_fresh_frames(
         moved = Estimate(min(share, max(budget[Part.ARRAY].value, 0)))
         budget[Part.ARRAY] += moved * -1
         budget[part] = budget.get(part, Estimate(0)) + moved
+    budget.limit_array(fresh.array_share + fresh.sampling_share)
     if (diameter_um := recipe.source.diameter_um) is not None:
         rough_share = max(budget[Part.NOISE].value + budget[Part.POSITION].value, 0)
         diameter_voxels = 1e-3 * diameter_um / fresh.voxel_mm
         budget[Part.SOURCE_SIZE] = source_size_error(live.windows, fresh.voxels[::2], diameter_voxels, rough_share)
     error = budget.finding(max(checks.max_error_percent, checks.proof_margin_percent or 0))
     expected = [error.budget.get(part, 0.0) for part in (Part.NOISE, Part.ARRAY, Part.INTERPOLATION)]
+    # The margin is on what repeats with the cell, so whatever differs between cells is outside it.
+    expected[1] = math.hypot(expected[1], error.budget.get(Part.UNEXPLAINED, 0.0))
     beyond, problem = math.sqrt(max(error.percent**2 - math.hypot(*expected) ** 2, 0)), None
     if checks.proof_margin_percent is not None and beyond > checks.proof_margin_percent:
         problem = f"H is {beyond:.1f} % off beyond noise, the array and interpolation, past checks.proof_margin_percent"

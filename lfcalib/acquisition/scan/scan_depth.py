@@ -13,7 +13,9 @@ from lfcalib.acquisition.alignment.depth_alignment import DepthAlignment
 from lfcalib.acquisition.alignment.field_check import field_check
 from lfcalib.acquisition.alignment.reference_pattern import Matcher
 from lfcalib.acquisition.alignment.window_reader import WindowReader
-from lfcalib.acquisition.events import Activity, DepthStarted, VoxelRecorded
+from lfcalib.acquisition.events import DepthStarted, VoxelRecorded
+from lfcalib.acquisition.field.model_check import check_field_of_model
+from lfcalib.acquisition.field.spotter import Spotter
 from lfcalib.acquisition.scan.depth_store import DepthStore
 from lfcalib.acquisition.scan.fewer_frames import record_coarsely
 from lfcalib.acquisition.scan.model_depth import DepthModeller
@@ -25,6 +27,7 @@ from lfcalib.files.calibration_writer import CalibrationFile, Slot
 from lfcalib.files.findings import Findings
 from lfcalib.files.psf import MEASURED
 from lfcalib.plan.preflight import scan_region
+from lfcalib.progress import Activity
 from lfcalib.quality.budget import Budget, Part
 from lfcalib.quality.verdict import PROOF, depth_title
 
@@ -67,6 +70,7 @@ class DepthScanner:
             if not findings.every_voxel and not (findings.model and findings.model.refusal):
                 reader.announce(DepthStarted(store.live, *progress()))
                 if self._modeller.model(store, alignment, recorded):
+                    self._check_field_of_model(store)
                     return store, None
             alignment = self._with_full_reference(DepthAlignment.read(slot))
         reader.announce(Activity(f"{title}: checking the rig against its reference pattern"))
@@ -99,6 +103,13 @@ class DepthScanner:
         self._note_findings(store, tracker)
         self._offset_mm, self._brightness = tracker.offset_mm, tracker.brightness
         return store, fresh
+
+    def _check_field_of_model(self, store: DepthStore) -> None:
+        if self._recipe.checks.field:
+            alignment, windows = DepthAlignment.read(store.slot), store.live.windows
+            geometry, exposure_s = alignment.true_geometry, alignment.exposure_s
+            far = check_field_of_model(Spotter(self._reader, geometry, exposure_s, lambda x, y: windows[x, y], True))
+            store.slot.note(replace(store.slot.findings, field=far, is_field_tried=True))
 
     def _with_full_reference(self, alignment: DepthAlignment) -> DepthAlignment:
         """For a depth that was set up for a model. The first reference's flux ties it to the other depths."""

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from lfcalib.arrays.backprojection import swap_order
 from lfcalib.errors import InputError
 from lfcalib.files.lazy import ComputedArray, LazyArray, Slices
 from lfcalib.files.psf import require_psf_array
@@ -148,7 +149,7 @@ def _gathered(path: Path, arrays: list[CellArray], sources: list[list[_Source]])
                         f"{path}: H{{{source.x + 1}, {source.y + 1}, {z + 1}}} is empty or of another size."
                     )
                 block[k] = _dense(pattern)[:: source.down, :: source.across]
-        return block.reshape(len(lines), len(sources[0][where[3]]), *first.shape).transpose(2, 3, 0, 1)[where[:2]]
+        return swap_order(block.reshape(len(lines), len(sources[0][where[3]]), *first.shape))[where[:2]]
 
     return ComputedArray(shape, first.dtype, depth)
 

@@ -1,7 +1,6 @@
 """Every frame of a recording, with its channel and position, whatever holds it."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -9,13 +8,14 @@ from typing import NamedTuple
 from lfcalib import limits
 from lfcalib.errors import InputError
 from lfcalib.files.access import first_bytes
-from lfcalib.files.images.containers import image_names, is_container, open_array
+from lfcalib.files.images.chunked import open_array
+from lfcalib.files.images.containers import contents, is_container
 from lfcalib.files.images.formats import IMAGE_SUFFIXES, open_frames
 from lfcalib.files.images.frames import Frames
 from lfcalib.files.images.names import read_names
+from lfcalib.files.images.ndtiff import is_ndtiff, ndtiff_set, open_pixels
 from lfcalib.files.images.tiff_sets import TiffSet, open_pages, tiff_set
-
-Progress = Callable[[int, int], object]
+from lfcalib.progress import Reporter
 
 
 class Source(NamedTuple):
@@ -24,10 +24,13 @@ class Source(NamedTuple):
     path: Path
     array: str | None = None
     is_of_a_set: bool = False
+    layout: tuple[int, int, int] | None = None  # as in a set's planes
 
     def open(self) -> Frames:
         if self.array is not None:
             return open_array(self.path, self.array)
+        if self.layout is not None:
+            return open_pixels(self.path, self.layout)
         return open_pages(self.path) if self.is_of_a_set else open_frames(self.path)
 
 
@@ -47,6 +50,7 @@ class Catalogue:
     notes: list[str] = field(default_factory=list)
     interval_s: float | None = None
     channel_names: list[str] = field(default_factory=list)  # of channels that are labelled by their numbers
+    by_position: dict[str, "Catalogue"] = field(default_factory=dict)  # where each has its own interval and channels
 
 
 def is_image_name(name: str) -> bool:
@@ -54,21 +58,25 @@ def is_image_name(name: str) -> bool:
     return name.lower().endswith(IMAGE_SUFFIXES) and not name.startswith(".")
 
 
-def catalogue(path: Path, others: tuple[Path, ...], progress: Progress) -> Catalogue:
+def catalogue(path: Path, others: tuple[Path, ...], reporter: Reporter) -> Catalogue:
     """`others` are files that may lie in a folder without being frames, such as the white image."""
     if is_container(path):
-        arrays = image_names(path)
-        found = _of_parts([Source(path, name) for name in arrays], arrays, path, progress)
+        held = contents(path)
+        sources = [Source(path, name) for name in held.arrays]
+        if held.positions is None or len(sources) == 1:
+            found = _of_parts(sources, held.arrays, path, reporter)
+        else:
+            found = _of_positions(dict(zip(held.positions, sources, strict=True)), reporter)
     elif path.is_dir():
-        files = _image_files(path, others)
-        found = _of_parts([Source(file) for file in files], [file.stem for file in files], path, progress)
+        files = image_files(path, others)
+        found = _of_parts([Source(file) for file in files], [file.stem for file in files], path, reporter)
     else:
         found = _of_source(Source(path))
     limits.require_frame_count(len(found.entries), str(path))
     return found
 
 
-def _image_files(folder: Path, others: tuple[Path, ...]) -> list[Path]:
+def image_files(folder: Path, others: tuple[Path, ...]) -> list[Path]:
     apart = {other.resolve() for other in others}
     try:
         files = [path for path in folder.iterdir() if is_image_name(path.name) and not path.is_dir()]
@@ -80,11 +88,21 @@ def _image_files(folder: Path, others: tuple[Path, ...]) -> list[Path]:
     return files
 
 
-def _of_parts(sources: list[Source], names: list[str], whole: Path, progress: Progress) -> Catalogue:
+def _of_positions(sources: dict[str, Source], reporter: Reporter) -> Catalogue:
+    found, reporter = Catalogue([]), reporter.counting("Reading", len(sources))
+    for position, source in sources.items():
+        reporter.advance()
+        part = found.by_position[position] = _of_source(source)
+        found.entries += [entry._replace(position=position) for entry in part.entries]
+    return found
+
+
+def _of_parts(sources: list[Source], names: list[str], whole: Path, reporter: Reporter) -> Catalogue:
     parts: dict[int, Catalogue] = {}
     claimed, faults = set[Path](), dict[int, InputError]()
+    reporter = reporter.counting("Reading", len(sources))
     for k, source in enumerate(sources):
-        progress(k, len(sources))
+        reporter.advance()
         if source.path not in claimed:
             try:
                 parts[k] = _of_source(source)
@@ -118,19 +136,31 @@ def _joined(*labels: str) -> str:
     return "-".join(filter(None, labels))
 
 
+def set_of(path: Path) -> TiffSet:
+    """Return the set that a file belongs to. It has no planes if the file stands by itself."""
+    if not first_bytes(path).startswith((b"II", b"MM")):
+        return TiffSet([])
+    return ndtiff_set(path) if is_ndtiff(path) else tiff_set(path)
+
+
 def _of_source(source: Source) -> Catalogue:
-    is_tiff = source.array is None and first_bytes(source.path).startswith((b"II", b"MM"))
-    if is_tiff and (labelled := tiff_set(source.path)) and labelled.planes:
+    labelled = set_of(source.path) if source.array is None else TiffSet([])
+    if labelled.planes:
         return _of_set(labelled, source.path)
     with source.open() as frames:
         channels = frames.differing_channels()
         samples = [None] if channels == 1 else list(range(channels))
-        entries = [Entry(source, k, "" if c is None else str(c), "", c) for k in range(frames.count) for c in samples]
-        return Catalogue(entries, interval_s=frames.interval_s)
+        times = frames.count // frames.positions
+        entries = [
+            Entry(source, k, "" if c is None else str(c), str(k // times) * (frames.positions > 1), c)
+            for k in range(frames.count)
+            for c in samples
+        ]
+        return Catalogue(entries, [], frames.interval_s or labelled.interval_s, list(frames.channel_names))
 
 
 def _of_set(labelled: TiffSet, path: Path) -> Catalogue:
-    planes, found = labelled.planes, Catalogue([], labelled.notes, labelled.interval_s, labelled.channel_names)
+    planes, found = labelled.planes, Catalogue([], labelled.notes, labelled.frame_interval_s, labelled.channel_names)
     times, depths = (
         range(min(0, *(p.time for p in planes)), max(p.time for p in planes) + 1),
         sorted({p.z for p in planes}),
@@ -139,12 +169,13 @@ def _of_set(labelled: TiffSet, path: Path) -> Catalogue:
     if len(times) > 1 and len(depths) > 1:
         found.notes.append(f"{path} has {len(depths)} slices at each time; all are taken as frames, in order.")
     has_channels, has_positions = (len({plane[k] for plane in planes}) > 1 for k in (2, 3))
-    tracks, sources = defaultdict[tuple[str, str], dict[tuple[int, int], Entry]](dict), dict[Path, Source]()
+    tracks, sources = defaultdict[tuple[str, str], dict[tuple[int, int], Entry]](dict), dict[Source, Source]()
     gone = [file.name for file in dict.fromkeys(plane.file for plane in planes) if not file.exists()]
     found.notes += [f"{name} is missing from its set." for name in gone]
     for plane in planes:
         labels = plane.channel * has_channels, plane.position * has_positions
-        source = sources.setdefault(plane.file, Source(plane.file, is_of_a_set=True))
+        source = Source(plane.file, is_of_a_set=True, layout=plane.layout)
+        source = sources.setdefault(source, source)
         tracks[labels][plane.time, plane.z] = Entry(source, plane.page, *labels)
     for labels, track in tracks.items():
         found.entries += [track.get((time, z), Entry(None, time, *labels)) for time in times for z in depths]

@@ -69,4 +69,6 @@ def _frames(path: Path, stored: np.ndarray, cards: dict[str, str]) -> Frames:
         # FITS has no unsigned words, and stores them with this offset.
         return counts.astype(np.uint16) if (scale, zero, values.itemsize) == (1, 2**15, 2) else counts
 
-    return replace(frames, read=read)
+    # Writers disagree on where the tile begins in a frame that is flipped or offset.
+    is_moved = any(cards.get(key, "0").upper() not in ("0", "TOP-DOWN") for key in ("ROWORDER", "XBAYROFF", "YBAYROFF"))
+    return replace(frames, read=read, tile="" if is_moved else cards.get("BAYERPAT", "").upper())

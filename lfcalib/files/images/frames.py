@@ -29,6 +29,10 @@ class Frames:
     is_colour: bool = True  # the channels are red, green and blue, and not separate recordings
     close: Callable[[], object] = lambda: None
     interval_s: float | None = None
+    tile: str = ""  # the colours of a Bayer tile, row by row, if the file names them
+    positions: int = 1  # the frames of each stage position follow those of the one before
+    channel_names: tuple[str, ...] = ()  # one for each channel, perhaps empty, if the file says how many there are
+    read_channel: Callable[[int, int], np.ndarray] | None = None  # for a format in which another one may be missing
 
     def __post_init__(self) -> None:
         if min(self.count, *self.shape) < 1:
@@ -50,11 +54,14 @@ class Frames:
         with suppress(InputError), reading(self.path, "image"):
             channels = self.read(0)
             return 1 if (channels == channels[0]).all() else len(channels)
-        return 1
+        return len(self.channel_names) or 1
 
     def frame(self, index: int, may_mix_channels: bool = False, channel: int | None = None) -> np.ndarray:
         with reading(self.path, "image"):
-            channels = self.read(index)[slice(None) if channel is None else slice(channel, channel + 1)]
+            if channel is not None and self.read_channel is not None:
+                channels = self.read_channel(index, channel)[None]
+            else:
+                channels = self.read(index)[slice(None) if channel is None else slice(channel, channel + 1)]
         if channels.dtype.kind not in "biuf":
             raise InputError(f"{self.path} is not an image: it holds {channels.dtype}.")
         if channels.dtype.kind == "f" and not np.isfinite(channels).all():

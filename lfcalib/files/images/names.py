@@ -14,7 +14,8 @@ _WORDS = {
 # These may as well count frames, and mean a channel or a position only beside another number that varies.
 _LETTERS = {"channel": ("c", "w"), "position": ("p", "s")}
 # A minus is a sign after a separator. A point or a comma is a decimal one unless the name has it twice, as in a date.
-_NUMBER = re.compile(r"((?:(?<=[_= ])-)?(?:(?<![\d.,])\d+[.,]\d+(?![\d]|[.,]\d)|\d+))")
+_UNSIGNED = r"(?:(?<![\d.,])\d+[.,]\d+(?![\d]|[.,]\d)|\d+)"
+_NUMBER, _SIGNED_NUMBER = re.compile(rf"((?:(?<=[_= ])-)?{_UNSIGNED})"), re.compile(rf"((?:(?<!\d)[-+])?{_UNSIGNED})")
 
 
 @dataclass
@@ -30,6 +31,10 @@ class Naming:
 def read_names(names: list[str], whole: str) -> Naming:
     """`names` have no suffix. `whole` names the folder or the file, for the notes."""
     parts = [_NUMBER.split(name.casefold()) for name in names]
+    signed = [_SIGNED_NUMBER.split(name.casefold()) for name in names]
+    # Elsewhere it is a sign if names differ by nothing else but their numbers, as z-3um and z3um do.
+    if len({tuple(part[::2]) for part in signed}) < len({tuple(part[::2]) for part in parts}):
+        parts = signed
     words, numbers = [tuple(part[::2]) for part in parts], [part[1::2] for part in parts]
     values = [[Decimal(number.replace(",", ".")) for number in own] for own in numbers]
     naming = Naming(

@@ -2,14 +2,18 @@
 
 import threading
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 
 from lfcalib.errors import InputError
-from lfcalib.files.images.catalogue import Entry, Progress, Source, catalogue
+from lfcalib.files.images.catalogue import Entry, Source, catalogue
+from lfcalib.files.images.containers import holder
 from lfcalib.files.images.frames import Frames
+from lfcalib.files.images.mosaic import COLOURS, MONO, TILES, Site, colour_wish, mosaic_tile
+from lfcalib.progress import SILENT, Reporter
 
 
 class ChoiceNeeded(InputError):
@@ -23,8 +27,21 @@ class ChoiceNeeded(InputError):
         super().__init__(f"{path} {lead}. Pick one with --{kind}: {listed}.")
 
 
+class ColourNeeded(ChoiceNeeded):
+    def __init__(self, path: Path) -> None:
+        self.kind, self.choices = "channel", [*COLOURS, MONO]
+        InputError.__init__(
+            self,
+            f"{path} is a colour camera's raw Bayer mosaic. Pick a colour with --channel: red, green or blue. It has "
+            f"half the rows and columns, so its pixels are twice as large. If the camera is monochrome, pick {MONO}.",
+        )
+
+
 class Series:
-    """`others` are files that may lie in a folder without being frames, such as the white image."""
+    """`others` are files that may lie in a folder without being frames, such as the white image.
+
+    `site` is the pixel of each Bayer tile that the frames are taken from, or None if they are whole.
+    """
 
     def __init__(
         self,
@@ -32,21 +49,34 @@ class Series:
         others: tuple[Path, ...] = (),
         channel: str | None = None,
         position: str | None = None,
-        progress: Progress = lambda done, total: None,
+        reporter: Reporter = SILENT,
     ) -> None:
         self.path, self._one_reader, self._said = path, threading.Lock(), set[tuple[str, int]]()
         self._open: tuple[Source, Frames] | None = None
         with warnings.catch_warnings(record=True) as heard:
             warnings.simplefilter("always")
-            found = catalogue(path, others, progress)
+            found = catalogue(path, others, reporter)
         self._say_once(heard)
         # One position's file stands for that position.
         own = {entry.position for entry in found.entries if entry.source and entry.source.path == path}
         if position is None and len(own) == 1:
             position = own.pop() or None
         entries = _chosen(found.entries, path, "position", position, [])
-        self._entries = _chosen(entries, path, "channel", channel, found.channel_names)
-        self.interval_s = found.interval_s
+        described = found.by_position.get(entries[0].position, found)
+        # A channel of the recording may have a colour's name too.
+        has_channels = len({entry.channel for entry in entries} - {""}) > 1
+        names = [name.casefold() for name in described.channel_names]
+        wish = "" if has_channels or channel is None else channel.strip().casefold()
+        is_colour_wish = wish == MONO or colour_wish(wish) is not None
+        self._entries = _chosen(entries, path, "channel", None if is_colour_wish else channel, described.channel_names)
+        self.interval_s = described.interval_s
+        self.site: Site | None = None
+        try:
+            # Channels that were saved apart have been separated already.
+            if not has_channels and wish != MONO:
+                self.site = self._site(colour_wish(wish), is_own_name=wish in names)
+        finally:
+            self._close()
         for note in dict.fromkeys(found.notes):
             warnings.warn(note, stacklevel=1)
 
@@ -66,7 +96,8 @@ class Series:
 
     @property
     def files(self) -> list[Path]:
-        return list(dict.fromkeys(entry.source.path for entry in self._entries if entry.source))
+        paths = dict.fromkeys(entry.source.path for entry in self._entries if entry.source)
+        return list(dict.fromkeys(holder(path)[0] for path in paths))
 
     def name(self, index: int) -> str:
         source = self._entries[index].source
@@ -86,7 +117,50 @@ class Series:
                 self._open = entry.source, entry.source.open()
             frame = self._open[1].frame(entry.index, channel=entry.sample)
         self._say_once(heard)
-        return frame
+        return frame if self.site is None else self.site.take(frame)
+
+    def _site(self, wish: tuple[str, str] | None, is_own_name: bool) -> Site | None:
+        colour, tile = wish or ("", "")
+        if tile:
+            return Site.of(colour, tile)
+        seen, stored = self._tiles()
+        if wish is None:
+            if seen is not None:
+                raise ColourNeeded(self.path)
+            return None
+        if stored in TILES:
+            return Site.of(colour, stored)
+        if seen is None:
+            if is_own_name:
+                return None
+            raise InputError(
+                f"{self.path} has no channel {colour}, and shows no Bayer mosaic. If it has one, name the colours of "
+                f"its first 2 × 2 pixels too, row by row: --channel {colour}:RGGB."
+            )
+        if colour != "green":
+            swapped = seen.translate(str.maketrans("RB", "BR"))
+            warnings.warn(
+                f"{self.path} does not say which of its pixels are red and which blue, so its tile is taken to be "
+                f"{seen}. If the camera's is {swapped}, pass --channel {colour}:{swapped}.",
+                stacklevel=1,
+            )
+        return Site.of(colour, seen)
+
+    def _tiles(self) -> tuple[str | None, str]:
+        """Return the Bayer tile that the counts show, and the one that the file names. Some frames may be black."""
+        stored, said = "", set(self._said)
+        # A frame's faults and remarks are told when its turn comes.
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                for index in dict.fromkeys((0, len(self) // 2, len(self) - 1)):
+                    with suppress(InputError):
+                        seen = mosaic_tile(self.frame(index))
+                        stored = self._open[1].tile if self._open else ""
+                        if seen is not None:
+                            return seen, stored
+                return None, stored
+            finally:
+                self._said = said
 
     def _say_once(self, heard: list[warnings.WarningMessage]) -> None:
         """A remark on one file of a series holds for the others too. The libraries' own are not for users."""

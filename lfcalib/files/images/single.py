@@ -1,13 +1,15 @@
 """One image from a file. Counts are never rescaled."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from lfcalib.errors import InputError
 from lfcalib.files.images.catalogue import Source
-from lfcalib.files.images.containers import image_names, is_container
+from lfcalib.files.images.containers import DatasetNeeded, contents, is_container
 from lfcalib.files.images.formats import open_frames
+from lfcalib.files.images.mosaic import Site
 
 
 def read_image(path: Path) -> np.ndarray:
@@ -18,26 +20,22 @@ def read_image(path: Path) -> np.ndarray:
         return frames.frame(0)
 
 
-def read_mean_image(path: Path) -> np.ndarray:
-    """For white and dark frames, which may come as a stack."""
-    arrays = image_names(path) if is_container(path) else [None]
-    if len(arrays) > 1:
-        raise InputError(
-            f"{path} holds several images ({', '.join(map(str, arrays[:6]))}). Save the one that is meant."
-        )
-    with Source(path, arrays[0]).open() as frames:
-        first = frames.frame(0, may_mix_channels=True)
-        if frames.count == 1:
-            return first
-        total = first.astype(float)
-        for index in range(1, frames.count):
-            total += frames.frame(index, may_mix_channels=True)
-        return (total / frames.count).astype(np.float32)
+def read_mean_image(path: Path, site: Site | None = None) -> np.ndarray:
+    """For white and dark frames, which may come as a stack. `site` is that of the frames which they go with."""
+    total, count = None, 0
+    for frame in _frames(path):
+        total = frame if total is None else np.add(total, frame, dtype=float)
+        count += 1
+    assert total is not None
+    mean = total if count == 1 else (total / count).astype(np.float32)
+    return mean if site is None else site.take(mean)
 
 
-def require_sensor_size(image: np.ndarray, sensor_px: tuple[int, ...], name: object) -> None:
-    if image.shape != tuple(sensor_px):
-        raise InputError(
-            f"{name} has {image.shape[0]} × {image.shape[1]} pixels (rows × columns), "
-            f"but the sensor has {sensor_px[0]} × {sensor_px[1]}. Use a whole, unbinned frame of this camera."
-        )
+def _frames(path: Path) -> Iterator[np.ndarray]:
+    held = contents(path) if is_container(path) else None
+    if held and held.positions and len(held.positions) > 1:
+        raise DatasetNeeded(path, path, held.positions, is_named=True)
+    for array in held.arrays if held else [None]:
+        with Source(path, array).open() as frames:
+            for index in range(frames.count):
+                yield frames.frame(index, may_mix_channels=True)

@@ -16,6 +16,7 @@ import tifffile
 from lfcalib import limits
 from lfcalib.errors import InputError
 from lfcalib.files.images.frames import Frames, without_alpha
+from lfcalib.files.images.intervals import interval_s
 
 # tifffile logs a damaged file's details before it raises; the user gets one message.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
@@ -28,7 +29,7 @@ _LOSSLESS_MODES = re.compile(
     rb"\xff\xd8(?:(?!\xff\xda).)*?\xff\xc3|RIFF.{4}WEBPVP8L|.{0,200}?\xff\x4f\xff\x51.*?\xff\x52.{11}\x01", re.DOTALL
 )
 _STREAM_HEAD_BYTES = 600
-SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "msec": 1e-3, "µs": 1e-6, "us": 1e-6, "min": 60.0, "h": 3600.0}
+_CFA_PATTERN = 33422
 Plane = Callable[[], np.ndarray]  # gives (samples, rows, columns)
 
 
@@ -36,6 +37,8 @@ def open_tiff(path: Path) -> Frames:
     # A file may belong to a set, which `tiff_sets` reads. Here it is taken by itself.
     file = tifffile.TiffFile(path, _multifile=False, is_mmstack=False, is_ndtiff=False)
     try:
+        if file.pages and _holds_bytes_marked_as_words(file.pages.first):
+            return _frames_of_bytes(path, file)
         return _largest_image(path, file)
     except BaseException:
         file.close()
@@ -72,16 +75,38 @@ def _largest_image(path: Path, file: tifffile.TiffFile) -> Frames:
             return (values.astype(np.int32) - 32768).astype(np.int16)
         return (2**page.bitspersample - 1) - values if is_inverted else values
 
-    return Frames(path, len(frames), shape, read, is_colour and len(frames[0]) == 1, file.close, _interval_s(imagej))
+    step_s = interval_s(imagej.get("finterval"), imagej.get("tunit", "s"))
+    is_colour_picture = is_colour and len(frames[0]) == 1
+    return Frames(path, len(frames), shape, read, is_colour_picture, file.close, step_s, tile=_tile(page))
 
 
 def _kind_of(page: Any) -> tuple[int, ...]:
     return page.imagelength, page.imagewidth, page.bitspersample
 
 
-def _interval_s(imagej: dict[str, Any]) -> float | None:
-    interval, unit_s = imagej.get("finterval"), SECONDS.get(str(imagej.get("tunit", "s")))
-    return float(interval * unit_s) if isinstance(interval, int | float) and interval > 0 and unit_s else None
+def _tile(page: Any) -> str:
+    """Return the colours of the Bayer tile, if the page names them as TIFF/EP and DNG do."""
+    return "".join("RGB"[number : number + 1] for number in page.tags.valueof(_CFA_PATTERN, ()))
+
+
+def _holds_bytes_marked_as_words(page: Any) -> bool:
+    """ndstorage marks every page as 16-bit, also one that holds a byte for each pixel."""
+    is_plain = page.compression == tifffile.COMPRESSION.NONE and page.samplesperpixel == 1
+    return is_plain and page.bitspersample == 16 and tuple(page.databytecounts) == (page.size,)
+
+
+def _frames_of_bytes(path: Path, file: tifffile.TiffFile) -> Frames:
+    shape = file.pages.first.imagelength, file.pages.first.imagewidth
+
+    def read(index: int) -> np.ndarray:
+        return raw_values(path, file.pages[index].dataoffsets[0], (1, *shape), np.dtype(np.uint8))
+
+    return Frames(path, len(file.pages), shape, read, close=file.close)
+
+
+def raw_values(path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    values = np.fromfile(path, dtype, math.prod(shape), offset=offset)
+    return values.reshape(shape) if values.size == math.prod(shape) else _absent(path)
 
 
 def _frames_of_series(path: Path, file: tifffile.TiffFile, series: Any) -> list[list[Plane]]:

@@ -1,9 +1,8 @@
-"""TIFF files that say of each plane when, where and in which channel it was taken: Micro-Manager's, NDTiff and OME.
+"""TIFF files that say of each plane when, where and in which channel it was taken: Micro-Manager's and OME.
 
 Their indices are read directly, as tifffile would fill a plane that is missing with zeros.
 """
 
-import itertools
 import math
 import re
 from dataclasses import dataclass, field
@@ -18,9 +17,8 @@ from lfcalib import limits
 from lfcalib.errors import InputError
 from lfcalib.files.access import reading
 from lfcalib.files.images.frames import Frames, without_alpha
-from lfcalib.files.images.tiff import SECONDS, require_lossless
-
-NDTIFF_INDEX = "NDTiff.index"
+from lfcalib.files.images.intervals import interval_of_stamps, interval_s, seconds
+from lfcalib.files.images.tiff import require_lossless
 
 
 class Plane(NamedTuple):
@@ -30,6 +28,7 @@ class Plane(NamedTuple):
     position: str
     file: Path
     page: int  # its number in the file; or, if negative, minus the offset of its directory
+    layout: tuple[int, int, int] | None = None  # NDTiff's rows, columns and pixel type; `page` is then their offset
 
 
 @dataclass
@@ -39,17 +38,20 @@ class TiffSet:
     notes: list[str] = field(default_factory=list)
     channel_names: list[str] = field(default_factory=list)  # by number
 
+    @property
+    def frame_interval_s(self) -> float | None:
+        """Slices are taken as frames too, and the interval is not that between them."""
+        return self.interval_s if len({plane.z for plane in self.planes}) <= 1 else None
 
-def tiff_set(path: Path) -> TiffSet | None:
-    """The set that a TIFF belongs to. None for a file that is a plain stack by itself."""
+
+def tiff_set(path: Path) -> TiffSet:
+    """The set that a TIFF belongs to. That of a plain stack has no planes, but may have an interval."""
     with reading(path, "image"), tifffile.TiffFile(path, _multifile=False) as file:
-        if file.is_ndtiff and path.with_name(NDTIFF_INDEX).exists():
-            return _ndtiff(path.parent)
         if file.is_micromanager and "IndexMap" in (file.micromanager_metadata or {}):
             return _micro_manager(path, file)
-        found = _ome(path, file.ome_metadata) if file.is_ome else None
-        is_plain = found is None or len({(plane.file, plane.channel, plane.position) for plane in found.planes}) == 1
-        return None if is_plain else found
+        found = (_ome(path, file.ome_metadata) if file.is_ome else None) or TiffSet([])
+        is_plain = len({(plane.file, plane.channel, plane.position) for plane in found.planes}) == 1
+        return TiffSet([], found.frame_interval_s) if is_plain else found
 
 
 def open_pages(path: Path) -> Frames:
@@ -95,8 +97,7 @@ def _micro_manager(path: Path, file: tifffile.TiffFile) -> TiffSet:
     frames = 1 + max((plane.time for plane in found.planes), default=0)
     if isinstance(planned := summary.get("Frames"), int) and planned > frames:
         found.notes.append(f"{path.name} was planned with {planned} time points, and ends after {frames}.")
-    if isinstance(interval_ms := summary.get("Interval_ms"), int | float) and interval_ms > 0:
-        found.interval_s = interval_ms / 1e3
+    found.interval_s = interval_s(summary.get("Interval_ms"), "ms") or (described.interval_s if described else None)
     return found
 
 
@@ -110,19 +111,6 @@ def _gaps_in_split_files(files: set[Path]) -> list[str]:
             if stem + suffix in names:
                 gaps += [f"{stem}_{k}{suffix}" for k in range(1, int(number))]
     return [name for name in dict.fromkeys(gaps) if name not in names]
-
-
-def _ndtiff(folder: Path) -> TiffSet:
-    found, numbers = TiffSet([]), dict[Path, Any]()
-    for axes, name, *_ in tifffile.read_ndtiff_index(folder / NDTIFF_INDEX):
-        rest = {key: value for key, value in axes.items() if key not in ("time", "z", "channel")}
-        position = "-".join(map(str, rest.values()))
-        # The index lists each file's pages in the order in which they were written.
-        page = next(numbers.setdefault(file := folder / Path(name).name, itertools.count()))
-        found.planes.append(
-            Plane(int(axes.get("time", 0)), int(axes.get("z", 0)), str(axes.get("channel", "")), position, file, page)
-        )
-    return found
 
 
 def _ome(path: Path, text: str | None) -> TiffSet | None:
@@ -159,9 +147,17 @@ def _ome(path: Path, text: str | None) -> TiffSet | None:
                     Plane(at["T"], at["Z"], str(at["C"]), str(position), file, int(data.get("IFD", 0)) + k)
                 )
         found.channel_names = [each.get("Name", "") for each in pixels.findall("{*}Channel")]
-        if increment := float(pixels.get("TimeIncrement", 0)):
-            found.interval_s = increment * SECONDS.get(pixels.get("TimeIncrementUnit", "s"), math.nan)
+        found.interval_s = found.interval_s or _ome_interval_s(pixels)
     return found if found.planes else None
+
+
+def _ome_interval_s(pixels: ElementTree.Element) -> float | None:
+    stamps = [
+        (int(plane.get("TheT", 0)), seconds(plane.get("DeltaT"), plane.get("DeltaTUnit", "s")))
+        for plane in pixels.findall("{*}Plane")
+        if plane.get("TheC", "0") == plane.get("TheZ", "0") == "0"
+    ]
+    return interval_s(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")) or interval_of_stamps(stamps)
 
 
 def _named(path: Path, uuid: ElementTree.Element) -> Path:

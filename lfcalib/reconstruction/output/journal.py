@@ -22,8 +22,13 @@ class Journal:
     def begin(self) -> None:
         self._append("Frames that `lfcalib reconstruct --resume` need not do again.")
 
-    def mark(self, frame: int, checksum: int) -> None:
-        self._append(f"frame {frame} from {checksum} done")
+    def reports(self) -> dict[int, str]:
+        lines = re.findall(rb"^report (\d{1,9}) (\{.*\}) end$", self.path.read_bytes(), re.MULTILINE)
+        return {int(frame): text.decode() for frame, text in lines}
+
+    def mark(self, frame: int, checksum: int, report: str) -> None:
+        """`report` is one line of JSON."""
+        self._append(f"report {frame} {report} end\nframe {frame} from {checksum} done")
 
     def unmark(self, frame: int) -> None:
         """Before its volume is written over."""

@@ -1,5 +1,7 @@
 """A picture of a volume's maximum projections, and of what it leaves unexplained."""
 
+import textwrap
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -9,7 +11,12 @@ from lfcalib.reconstruction.volume_check import Explained
 
 
 def projections_figure(
-    volume: np.ndarray, grid: VoxelGrid, frame: int | None, residual: np.ndarray | None, explained: Explained | None
+    volume: np.ndarray,
+    grid: VoxelGrid,
+    frame: int | None,
+    residual: np.ndarray | None,
+    explained: Explained | None,
+    unit: str,
 ) -> Figure:
     """`volume` may be shrunk from the grid's size."""
     (nz, rows, columns), volume = grid.shape, np.nan_to_num(volume)
@@ -34,18 +41,35 @@ def projections_figure(
     }
     (front, side), (top, spare) = figure.subplots(2, 2, width_ratios=(4, 1), height_ratios=(4, 1), gridspec_kw=margins)
     style = {"cmap": "inferno", "vmin": 0, "vmax": volume.max() or 1, "interpolation": "nearest", "aspect": "auto"}
-    down, across = (rows - 0.5, -0.5), (-0.5, columns - 0.5)
+    (down_name, down), (across_name, across) = _axis(grid, 0), _axis(grid, 1)
+    down = down[::-1]
     image = front.imshow(volume.max(axis=0), extent=(*across, *down), **style)
     side.imshow(volume.max(axis=2).T, extent=(-0.5, nz - 0.5, *down), **style)
     top.imshow(volume.max(axis=1), extent=(*across, nz - 0.5, -0.5), **style)
     ticks, name = np.unique(np.linspace(0, nz - 1, 3).round().astype(int)), "depth"
     labels = [str(z) for z in ticks]
     if grid.z_mm is not None:
-        unit, per_mm = length_unit(grid.z_mm)
-        labels, name = [f"{round(per_mm * grid.z_mm[z], 6) + 0:.4g}" for z in ticks], f"z ({unit})"
-    front.set(ylabel="row (voxels)", xticklabels=[])
+        length, per_mm = length_unit(grid.z_mm)
+        labels, name = (
+            [f"{round(per_mm * grid.z_mm[z], 6) + 0:.4g}" for z in ticks],
+            "stage " * grid.is_on_stage + f"z ({length})",
+        )
+    front.set(ylabel=down_name, xticklabels=[])
     side.set(xticks=ticks, xticklabels=labels, xlabel=name, yticklabels=[])
-    top.set(yticks=ticks, yticklabels=labels, ylabel=name, xlabel="column (voxels)")
+    top.set(yticks=ticks, yticklabels=labels, ylabel=name, xlabel=across_name)
     spare.set_axis_off()
-    figure.colorbar(image, cax=spare.inset_axes((0.05, 0.2, 0.9, 0.12)), orientation="horizontal", label="brightness")
+    figure.colorbar(
+        image, cax=spare.inset_axes((0.05, 0.2, 0.9, 0.12)), orientation="horizontal", label=textwrap.fill(unit, 26)
+    )
     return whole
+
+
+def _axis(grid: VoxelGrid, axis: int) -> tuple[str, tuple[float, float]]:
+    """Return the label of the rows or the columns, and the values at their outer edges."""
+    edges = np.array([-0.5, grid.shape[axis + 1] - 0.5])
+    if (found := grid.axis_mm(axis)) is None:
+        return f"{('row', 'column')[axis]} (voxels)", (edges[0], edges[1])
+    name, first_mm, step_mm = found
+    unit, per_mm = length_unit(first_mm + step_mm * edges)
+    first, last = per_mm * (first_mm + step_mm * edges)
+    return f"{name} ({unit})" + ", through the volume's middle" * grid.is_on_stage, (first, last)

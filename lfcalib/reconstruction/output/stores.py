@@ -14,7 +14,7 @@ import tifffile
 
 from lfcalib.errors import InputError
 from lfcalib.files.access import reading, writing
-from lfcalib.files.durable import reserve, sync
+from lfcalib.files.durable import reserve, sync, whole_or_nothing
 from lfcalib.quality.verdict import depth_title, length_unit
 from lfcalib.reconstruction.output.voxel_grid import VoxelGrid
 
@@ -60,6 +60,20 @@ class TiffStore:
         with reading(path, "volume of lfcalib's"), tifffile.TiffFile(path) as file:
             info = json.loads((file.imagej_metadata or {})["Info"])
             return cls(path, tuple(info["shape"]), file.pages.first.dataoffsets[0]), info
+
+    def amend(self, entries: dict[str, Any]) -> None:
+        """Change the description in its place, if it has room. That of an earlier release has none."""
+        with reading(self.path, "volume of lfcalib's"), tifffile.TiffFile(self.path) as file:
+            old, tag = (file.imagej_metadata or {})["Info"], file.pages.first.tags["IJMetadata"]
+            file.filehandle.seek(tag.valueoffset)
+            offset = tag.valueoffset + file.filehandle.read(tag.valuebytecount).index(old.encode("utf-16-le"))
+        if len(new := json.dumps(json.loads(old) | entries, indent=1)) <= len(old):
+            with writing(self.path), self.path.open("r+b") as output:
+                output.seek(offset)
+                # The padding goes inside the braces, as readers strip it from the end.
+                output.write((new[:-1].ljust(len(old) - 1) + "}").encode("utf-16-le"))
+                output.flush()
+                sync(output.fileno())
 
     def write(self, frame: int, planes: Iterable[np.ndarray]) -> None:
         with writing(self.path), self.path.open("r+b") as file:
@@ -124,6 +138,13 @@ class ZarrStore:
         with reading(path, "volume of lfcalib's"):
             info = json.loads((path / ".zattrs").read_bytes())["lfcalib"]
             return cls(path, tuple(info["shape"])), info
+
+    def amend(self, entries: dict[str, Any]) -> None:
+        with reading(self.path, "volume of lfcalib's"):
+            attributes = json.loads((self.path / ".zattrs").read_bytes())
+        attributes["lfcalib"] |= entries
+        with whole_or_nothing(self.path / ".zattrs") as partial:
+            partial.write_text(json.dumps(attributes, indent=1))
 
     def write(self, frame: int, planes: Iterable[np.ndarray]) -> None:
         with writing(self.path):

@@ -1,18 +1,19 @@
-"""Where a volume's voxels lie, and resampling a cone-shaped field onto one metric grid."""
+"""Where a volume's voxels lie: on H's own cone, or on one metric grid."""
 
-import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
+from numpy.typing import ArrayLike
 
 from lfcalib import limits
 from lfcalib.errors import InputError
 from lfcalib.files.psf import Psf
+from lfcalib.geometry.field_map import FieldMap
 
 _EVEN_SHARE = 0.01
 _MOST_PLANES_PER_DEPTH = 8
+# A map that reaches no further beyond the depths than its own error earns no further plane.
+_NEGLIGIBLE_PLANES = 0.1
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,8 @@ class VoxelGrid:
     shape: tuple[int, int, int]  # (nz, rows, columns)
     z_mm: np.ndarray | None
     voxel_mm: np.ndarray | None  # (nz, 2)
+    matrices_mm: np.ndarray | None = None  # (nz, 3, 3): each plane's takes (row, column, 1) to (x, y, z)
+    is_on_stage: bool = False  # otherwise x and y run down and across the image
 
     @property
     def spacing_mm(self) -> float | None:
@@ -29,52 +32,96 @@ class VoxelGrid:
     def first_z_mm(self) -> float:
         return 0.0 if self.z_mm is None else float(self.z_mm[0])
 
-    def warn_if_uneven(self) -> None:
-        """Viewers have one voxel size for a stack, and get the mean."""
+    @property
+    def unevenness(self) -> str | None:
+        """A warning, if one is due. Viewers have one voxel size for a stack, and get the mean."""
         gaps = np.zeros(1) if self.z_mm is None or len(self.z_mm) < 2 else np.diff(self.z_mm)
-        if np.ptp(gaps) > _EVEN_SHARE * np.abs(gaps).max():
-            warnings.warn(
-                "The depths are unevenly spaced, which viewers cannot show. --metric resamples them.", stacklevel=2
-            )
+        is_even = np.ptp(gaps) <= _EVEN_SHARE * np.abs(gaps).max()
+        return (
+            None if is_even else "The depths are unevenly spaced, which viewers cannot show. --metric resamples them."
+        )
+
+    def to_stage_mm(self, voxels: ArrayLike) -> np.ndarray:
+        """Return (x, y, z) for voxels (…, 3) as (plane, row, column). It is linear between and beyond the planes."""
+        assert self.matrices_mm is not None
+        plane, row, column = np.moveaxis(np.asarray(voxels, float), -1, 0)
+        below = np.clip(np.floor(plane).astype(int), 0, max(len(self.matrices_mm) - 2, 0))
+        above, places = np.minimum(below + 1, len(self.matrices_mm) - 1), np.stack([row, column, np.ones_like(row)], -1)
+        low, high = (np.einsum("...ij,...j->...i", self.matrices_mm[k], places) for k in (below, above))
+        return low + (plane - below)[..., None] * (high - low)
+
+    def axis_mm(self, axis: int) -> tuple[str, float, float] | None:
+        """Return the coordinate that runs along the rows (0) or columns (1), its value at the first, and its step.
+
+        They hold through the middle of the volume.
+        """
+        if self.matrices_mm is None:
+            return None
+        ends = np.tile((np.array(self.shape) - 1) / 2, (2, 1))
+        ends[:, axis + 1] = 0, 1
+        first, second = self.to_stage_mm(ends)[:, :2]
+        along = int(np.abs(second - first).argmax())
+        return "stage " * self.is_on_stage + "xy"[along], float(first[along]), float((second - first)[along])
 
 
-class MetricGrid:
-    """The finest voxel and the finest spacing of depths, over all that any depth sees. Each plane keeps its light."""
+def map_of(psf: Psf) -> FieldMap | None:
+    """Return a calibration's map of the field, or else the plain one of its steps. None if the voxels have no size."""
+    if psf.survey and psf.survey.map:
+        return psf.survey.map
+    if psf.z_mm is None or psf.voxel_mm is None:
+        return None
+    # A cell is a whole number of voxels, so far from it the measured step counts, and not the one that was scanned.
+    steps_mm = psf.step_mm if psf.measured_step_mm is None else psf.measured_step_mm
+    return FieldMap.plain(
+        psf.z_mm,
+        np.zeros((len(psf.z_mm), 2)) if psf.origin_mm is None else psf.origin_mm,
+        np.array([np.diag(sides) for sides in psf.voxel_mm]) if steps_mm is None else steps_mm,
+    )
 
-    def __init__(self, psf: Psf, first_voxel: np.ndarray, plane_shape: tuple[int, ...]) -> None:
-        if psf.z_mm is None or psf.voxel_mm is None:
-            raise InputError(f"--metric needs the depths and the voxel size, which {psf.path} does not hold.")
-        nz = len(psf.z_mm)
-        steps = np.array([np.diag(sides) for sides in psf.voxel_mm]) if psf.step_mm is None else psf.step_mm
-        origins = np.zeros((nz, 2)) if psf.origin_mm is None else psf.origin_mm
-        corners_mm = origins + steps @ (first_voxel - np.array(psf.H.shape[2:4]) // 2)
-        # The grid's axes follow the image's.
-        left, _, right = np.linalg.svd(steps.mean(axis=0))
-        side_mm = float(psf.voxel_mm.min())
-        to_grid = (left @ right).T / side_mm
-        ends = np.array([(a, b) for a in (0, plane_shape[0] - 1) for b in (0, plane_shape[1] - 1)])
-        reached = (corners_mm[:, None] + ends @ steps.mT) @ to_grid.T
-        low = reached.min(axis=(0, 1))
-        rows, columns = (np.round(reached.max(axis=(0, 1)) - low).astype(int) + 1).tolist()
-        limits.require_image_size((rows, columns), "A plane of the metric volume")
-        self._matrices = np.linalg.inv(to_grid @ steps)
-        self._offsets = (self._matrices @ (low - corners_mm @ to_grid.T)[..., None])[..., 0]
-        self._z_mm, self._order = np.unique(psf.z_mm, return_index=True)
-        span = np.ptp(self._z_mm)
-        count = min(round(span / np.diff(self._z_mm).min()) + 1, _MOST_PLANES_PER_DEPTH * nz) if span else 1
-        z_mm = np.linspace(self._z_mm[0], self._z_mm[-1], count)
-        self.grid = VoxelGrid((count, rows, columns), z_mm, np.full((count, 2), side_mm))
-        self.first_voxel_mm = np.linalg.solve(to_grid, low)
 
-    def planes(self, plane: Callable[[int], np.ndarray]) -> Iterator[np.ndarray]:
-        assert self.grid.z_mm is not None
-        for place in np.interp(self.grid.z_mm, self._z_mm, np.arange(len(self._z_mm))).round(6):
-            below, share = int(place), np.float32(place % 1)
-            result = self._resampled(plane, below)
-            yield (1 - share) * result + share * self._resampled(plane, below + 1) if share else result
+def natural_grid(psf: Psf, first_voxel: np.ndarray, plane_shape: tuple[int, int], voxel_px: int) -> VoxelGrid:
+    """Return H's own voxels, with z rising, as viewers take it to. `first_voxel` counts from the cell's centre."""
+    nz, field_map = psf.H.shape[4], map_of(psf)
+    order = np.arange(nz) if psf.z_mm is None else np.argsort(psf.z_mm, kind="stable")
+    grid = VoxelGrid((nz, *plane_shape), None if psf.z_mm is None else psf.z_mm[order], None)
+    if psf.voxel_mm is not None:
+        grid = replace(grid, voxel_mm=voxel_px * psf.voxel_mm[order])
+    if field_map is None:
+        return grid
+    corners_mm = field_map.origin_mm + field_map.step_mm @ first_voxel
+    return _placed(grid, psf, voxel_px * field_map.step_mm[order], corners_mm[order])
 
-    def _resampled(self, plane: Callable[[int], np.ndarray], rank: int) -> np.ndarray:
-        z = int(self._order[rank])
-        matrix, offset = self._matrices[z], self._offsets[z]
-        values = ndimage.affine_transform(plane(z), matrix, offset, self.grid.shape[1:], order=1, mode="grid-constant")
-        return values * np.float32(abs(np.linalg.det(matrix)))
+
+def metric_grid(psf: Psf, first_voxel: np.ndarray, plane_shape: tuple[int, int], voxel_px: int) -> VoxelGrid:
+    """Return the finest voxel and the finest spacing of depths, over all that any depth sees."""
+    if (field_map := map_of(psf)) is None or psf.voxel_mm is None:
+        raise InputError(f"--metric needs the depths and the voxel size, which {psf.path} does not hold.")
+    # The grid's axes follow the image's.
+    left, _, right = np.linalg.svd(field_map.step_mm.mean(axis=0))
+    side_mm, nz = voxel_px * float(psf.voxel_mm.min()), len(field_map.z_mm)
+    step_mm, lines = side_mm * left @ right, (np.linspace(0, voxel_px * (n - 1), 17) for n in plane_shape)
+    voxels = first_voxel + np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2)
+    reached_mm = np.concatenate([field_map.at(z, voxels)[0] for z in range(nz)])
+    reached = np.linalg.solve(step_mm, reached_mm[:, :2].T)
+    rows, columns = (np.round(np.ptp(reached, axis=1)).astype(int) + 1).tolist()
+    limits.require_image_size((rows, columns), "A plane of the metric volume")
+    z_mm = np.unique(field_map.z_mm)
+    if span_mm := np.ptp(z_mm):
+        count = min(round(span_mm / np.diff(z_mm).min()) + 1, _MOST_PLANES_PER_DEPTH * nz)
+        gap_mm = span_mm / (count - 1)
+        # A curved field reaches beyond the depths.
+        beyond = np.array([z_mm[0] - reached_mm[:, 2].min(), reached_mm[:, 2].max() - z_mm[-1]]) / gap_mm
+        before, after = np.clip(np.ceil(beyond - _NEGLIGIBLE_PLANES), 0, count).astype(int).tolist()
+        z_mm = np.linspace(z_mm[0] - before * gap_mm, z_mm[-1] + after * gap_mm, before + count + after)
+    grid = VoxelGrid((len(z_mm), rows, columns), z_mm, np.full((len(z_mm), 2), side_mm))
+    return _placed(grid, psf, step_mm, step_mm @ reached.min(axis=1))
+
+
+def _placed(grid: VoxelGrid, psf: Psf, steps_mm: np.ndarray, corners_mm: np.ndarray) -> VoxelGrid:
+    matrices_mm = np.zeros((grid.shape[0], 3, 3))
+    matrices_mm[:, :2, :2], matrices_mm[:, :2, 2], matrices_mm[:, 2, 2] = steps_mm, corners_mm, grid.z_mm
+    # On a tilted stage, z followed x and y to stay in each plane. A map of the field holds that tilt already.
+    if psf.check_up and psf.check_up.tilt and psf.origin_mm is not None and not (psf.survey and psf.survey.map):
+        z_per_xy = np.array(psf.check_up.tilt.z_per_xy)
+        matrices_mm[:, 2] += z_per_xy @ matrices_mm[:, :2] - (0, 0, z_per_xy @ psf.origin_mm.mean(axis=0))
+    return replace(grid, matrices_mm=matrices_mm, is_on_stage=psf.origin_mm is not None)

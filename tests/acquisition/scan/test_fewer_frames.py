@@ -12,6 +12,7 @@ DEMO = {"sensor_px": [400, 420], "layout": "hexagonal", "lens_types": 3, "pitch_
 COARSE = {"camera": DEMO, "cell": {"lens_types": 3}, "fewer_frames": {"max_error_percent": 4.5}}
 
 
+@pytest.mark.sweep(always=0)
 def test_demo_fast_records_a_quarter_and_stays_within_five_percent_of_demo(tmp_path, demo):
     fast = Run(tmp_path, "demo-fast").calibrate()
     state = fast.psf.state

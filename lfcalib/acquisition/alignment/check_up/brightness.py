@@ -71,7 +71,7 @@ def check_linearity(moving: MovingPattern, rest: AtRest) -> Outcome:
     elif percent.decision is Decision.FAILED:
         seen = f"its response would put an error of {min(percent.value, 100):.0f} % into H (limit {percent.limit:g} %)"
     else:
-        text = f"the camera's response puts {percent.value:.1f} ± {percent.uncertainty:.1f} % into H's error"
+        text = f"the camera's response puts {percent.percent_text} into H's error"
         return Outcome("passed", text, cures=cures)
     return Outcome("failed", f"The camera is not linear: {seen}. {Part.LINEARITY.remedy}", picture)
 

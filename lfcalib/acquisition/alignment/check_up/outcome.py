@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from lfcalib.files.calibration_reader import Imaging
+from lfcalib.frames.imaging import Imaging
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from lfcalib.estimation.estimate import NEGLIGIBLE_SHARE, Decision, Estimate
 from lfcalib.estimation.registration import blurred
 from lfcalib.geometry.rectification import Rectification
 from lfcalib.quality.budget import Budget, Part, advice
+from lfcalib.quality.light_field import array_error
 
 # Relative L2 between lenslets, beyond that between lenslets of one type. Taking them as alike would cost H less.
 _UNLIKE_SHARE = 0.025
@@ -67,6 +68,7 @@ def check_forecast(bench: Bench) -> Outcome:
     budget = Budget.shared(reader.check_up)
     budget[Part.NOISE] = Estimate(1, _NOISE_SPREAD) * (noise / reference.template.norm**2)
     budget[Part.ARRAY] = array + Estimate(0, _ARRAY_SPREAD * abs(array.value))
+    budget.limit_array(array_error(reader.check_up.lenslet_scatter, blurred(reference.pattern)))
     error = budget.finding(recipe.checks.max_error_percent)
     if error.estimate.decision is Decision.FAILED:
         text = f"The limit cannot be met: H would be off by {error.text}. {advice(error)}"

@@ -21,10 +21,11 @@ from lfcalib.acquisition.alignment.check_up.stray_light import check_stray_light
 from lfcalib.acquisition.alignment.first_steps import PatternLost
 from lfcalib.acquisition.alignment.source_search import SourceNotSeen, SourceSearch
 from lfcalib.acquisition.alignment.window_reader import WindowReader
-from lfcalib.acquisition.events import Activity, Checked
+from lfcalib.acquisition.events import Checked
 from lfcalib.errors import QualityError
 from lfcalib.files.findings import Check, CheckUp
 from lfcalib.geometry.rectification import Rectification
+from lfcalib.progress import Activity
 from lfcalib.recipe.schema import at_depth
 
 FORECAST = "Forecast"
@@ -61,7 +62,13 @@ class CheckUpRun:
 
     def run(self) -> None:
         reader, checks = self._reader, self._recipe.checks
-        reader.follow(CheckUp(settle_s=self._rig.settle_s, lag_frames=self._rig.lag_frames))
+        reader.follow(
+            CheckUp(
+                settle_s=self._rig.settle_s,
+                lag_frames=self._rig.lag_frames,
+                lenslet_scatter=reader.imaging.lenslet_scatter,
+            )
+        )
         self._test("Pixel response", self._pixel_response)
         if all(getattr(checks, key) in (False, "off") for key in list(CHECK_SWITCHES.values())[1:]):
             return self._skip_the_rest("")
@@ -115,7 +122,9 @@ class CheckUpRun:
         self._test(
             "One point", lambda: check_one_point(field()) if is_clean else Outcome("skipped", "stray light is left in")
         )
-        self._test("Source's cone", lambda: check_cone(field(), self._reader.imaging.white_profile))
+        self._test(
+            "Source's cone", lambda: check_cone(field(), self._reader.imaging.white_profile, self._reader.check_up)
+        )
         self._test(FORECAST, lambda: check_forecast(bench))
         self._test("Lens types", lambda: self._lens_types(bench))
 

@@ -6,7 +6,9 @@ from lfcalib.acquisition.alignment.check_up.bench import Bench
 from lfcalib.acquisition.alignment.check_up.outcome import Outcome
 from lfcalib.acquisition.alignment.source_search import CELL_SAMPLES
 from lfcalib.estimation.estimate import Decision
-from lfcalib.quality.light_field import LightField, missing_rim_light, second_source
+from lfcalib.files.findings import CheckUp
+from lfcalib.quality.budget import Part
+from lfcalib.quality.light_field import LightField, missing_rim_light, pupil_error, second_source
 
 
 def sample_light_field(bench: Bench) -> LightField:
@@ -37,16 +39,19 @@ def check_one_point(field: LightField) -> Outcome:
     )
 
 
-def check_cone(field: LightField, white_profile: np.ndarray | None) -> Outcome:
+def check_cone(field: LightField, white_profile: np.ndarray | None, check_up: CheckUp) -> Outcome:
     if white_profile is None:
         return Outcome("skipped", "there is no white frame to compare with")
     missing = missing_rim_light(field, white_profile)
     seen = f"the outer half of the aperture gets {max(1 - missing.value, 0):.0%} of the share that white light gives it"
+    error = pupil_error(missing)
+    cures = {"shared_errors": check_up.shared_errors | {Part.PUPIL: (error.value, error.uncertainty)}}
     if missing.decision is not Decision.FAILED:
-        return Outcome("passed", seen)
+        return Outcome("passed", seen, cures=cures)
     return Outcome(
         "failed",
         f"The source's cone does not fill the aperture: {seen}. Use a smaller pinhole, a diffuser, or a faster lens "
         "behind it. The white frame must be taken at the same aperture.",
         np.array([field.profile() / field.profile().max(), white_profile / white_profile.max()]),
+        cures,
     )

@@ -1,0 +1,107 @@
+"""Finding and centring the source, and recording frames, on a rig that is open."""
+
+import math
+import time
+from pathlib import Path
+
+import numpy as np
+import tifffile
+
+from lfcalib.acquisition.alignment.pattern_detection import FoundPattern, find_pattern
+from lfcalib.acquisition.rig.move_and_expose import Rig
+from lfcalib.devices.travel import require_within
+from lfcalib.errors import InputError, QualityError
+from lfcalib.files.access import require_space
+from lfcalib.files.durable import whole_or_nothing
+from lfcalib.files.scratch import ArraysOnDisk
+from lfcalib.progress import Reporter
+
+# It joins the spots of one pattern until a white frame has given the true pitch.
+USUAL_PITCH_PX = 24.0
+# The trial move begins at a microscope's voxel and grows. A camera's pattern has moved clearly long before the last.
+_FIRST_TRIAL_MM, _TRIAL_FACTOR, _LONGEST_TRIAL_MM = 0.0005, 3, 2.0
+_CENTRING_MOVES = 4
+
+
+def centre_source(rig: Rig, exposure_s: float, pitch_px: float) -> None:
+    """Move the stage sideways until the pattern lies in the middle of the sensor."""
+
+    def place_px() -> np.ndarray:
+        return _pattern(rig, exposure_s, pitch_px).centroid
+
+    middle_px, px_per_mm = (np.array(rig.camera_info.sensor_px) - 1) / 2, np.zeros((2, 2))
+    for axis in range(2):
+        start_mm, start_px, trial_mm = rig.position_mm(), place_px(), _FIRST_TRIAL_MM
+        # Towards the middle of the travel, which has the most room.
+        sign = -1 if start_mm[axis] > np.mean(np.clip(rig.travel[axis], -1e6, 1e6)) else 1
+        # Within a pitch, a pattern's centroid does not follow the source evenly.
+        while np.hypot(*(px_per_mm[:, axis] * trial_mm / _TRIAL_FACTOR)) < pitch_px:
+            if trial_mm > _LONGEST_TRIAL_MM:
+                rig.jog(start_mm)
+                raise QualityError(f"The pattern does not follow the stage's {'xy'[axis]}. Is it a reflection?")
+            rig.jog(start_mm + sign * trial_mm * np.eye(3)[axis])
+            px_per_mm[:, axis], trial_mm = (place_px() - start_px) / (sign * trial_mm), trial_mm * _TRIAL_FACTOR
+        rig.jog(start_mm)
+    if abs(np.linalg.det(px_per_mm)) < 0.5 * np.linalg.norm(px_per_mm, axis=0).prod():
+        raise QualityError("The stage's x and y move the pattern nearly the same way. Is one of them the optical axis?")
+    for _ in range(_CENTRING_MOVES):
+        if np.hypot(*(off_px := middle_px - place_px())) < pitch_px / 2:
+            return
+        rig.jog(rig.position_mm() + np.append(np.linalg.solve(px_per_mm, off_px), 0))
+
+
+def _pattern(rig: Rig, exposure_s: float, pitch_px: float) -> FoundPattern:
+    if (found := find_pattern(rig.shoot(None, exposure_s, rig.whole_sensor).frame, (0, 0), pitch_px)) is None:
+        raise QualityError("No source is in view. Switch it on, expose for longer, or jog until it shows.")
+    return found
+
+
+def record(
+    rig: Rig, path: Path, exposure_s: float, count: int, step_mm: float | None, interval_s: float, reporter: Reporter
+) -> None:
+    """Write an ImageJ stack: a z-stack around the present z if there is a step, and otherwise a time series.
+
+    A z-stack rises, after a run-up against backlash, and the stage then returns. A series stores the mean interval that
+    it reached, which a slow camera makes longer.
+    """
+    start_mm, shape = rig.position_mm(), (count, *rig.camera_info.sensor_px)
+    places_mm = start_mm + np.outer(np.arange(count) - (count - 1) / 2, (0, 0, step_mm or 0))
+    if step_mm is not None:
+        if not step_mm > 0:
+            raise InputError("The step of a z-stack must be more than 0 mm.")
+        run_up_mm = places_mm[0] - (0, 0, rig.recipe.motion.backlash_mm)
+        for place_mm in (run_up_mm, places_mm[-1]):
+            require_within(place_mm, rig.travel, "the z-stack")
+    require_space(path, 2 * 2 * math.prod(shape))
+    reporter, times_s = reporter.counting("Recording", count), list[float]()
+    # The interval is known only at the end, so the frames wait in a scratch file.
+    with ArraysOnDisk(path) as frames:
+        if step_mm is not None:
+            rig.jog(run_up_mm)
+        try:
+            for index, place_mm in enumerate(places_mm):
+                if step_mm is not None:
+                    rig.jog(place_mm)
+                    rig.calls.sleep(rig.settle_s)
+                elif times_s:
+                    rig.calls.sleep(times_s[0] + index * interval_s - time.monotonic())
+                began_s, shot = time.monotonic(), rig.shoot(None, exposure_s, rig.whole_sensor)
+                frames[index] = shot.frame if shot.frame.dtype in ("u1", "u2") else shot.frame.astype(np.float32)
+                times_s.append(began_s)
+                reporter.advance()
+        finally:
+            # What was recorded before a stop or a fault is kept.
+            if times_s:
+                _write(path, frames, times_s, step_mm, exposure_s)
+    if step_mm is not None:
+        rig.jog(start_mm)
+
+
+def _write(path: Path, frames: ArraysOnDisk, times_s: list[float], step_mm: float | None, exposure_s: float) -> None:
+    metadata: dict[str, object] = {"axes": "TYX", "finterval": round(np.ptp(times_s) / max(len(times_s) - 1, 1), 4)}
+    if step_mm is not None:
+        metadata = {"axes": "ZYX", "spacing": float(f"{1e3 * step_mm:.9g}"), "unit": "pixel", "zunit": "um"}
+    first, planes = frames[0], map(frames.__getitem__, range(len(times_s)))
+    with whole_or_nothing(path) as partial:
+        shape, metadata["exposure_s"] = (len(times_s), *first.shape), exposure_s
+        tifffile.imwrite(partial, planes, shape=shape, dtype=first.dtype, imagej=True, metadata=metadata)

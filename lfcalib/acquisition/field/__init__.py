@@ -1,0 +1,1 @@
+"""Taking the source anywhere in the field, and comparing its frames with a finished depth of H."""

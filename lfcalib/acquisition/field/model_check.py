@@ -1,0 +1,38 @@
+"""The field check of a depth that a model has filled. It needs no exact stage, as the source is found in each frame."""
+
+import math
+
+import numpy as np
+
+from lfcalib.acquisition.alignment.field_check import FIELD_SHARE
+from lfcalib.acquisition.field.places import CORNERS, voxel_at
+from lfcalib.acquisition.field.spotter import Spotter
+from lfcalib.estimation.registration import energy
+from lfcalib.files.findings import FieldFinding
+
+
+def check_field_of_model(spotter: Spotter) -> FieldFinding | None:
+    """Return how well H holds towards the sensor's corners, or None if the source cannot go there."""
+    rectification = spotter.reader.rectification
+    home, step_mm = rectification.reference_voxel, spotter.geometry.step_mm
+    if (near := spotter.look(home, spotter.nominal_mm(home))) is None:
+        return None
+    places, worst, shift_voxels = [], (-1.0, 0), 0.0
+    for corner in CORNERS:
+        if (voxel := voxel_at(spotter, np.multiply(corner, FIELD_SHARE**0.5))) is None:
+            continue
+        error_percent = 100.0
+        if (far := spotter.look(voxel, spotter.nominal_mm(voxel))) is not None:
+            error_percent = _percent(far.found.residual)
+            moved = np.linalg.solve(step_mm, (far.reported_mm - near.reported_mm)[:2])
+            shift_voxels = max(shift_voxels, math.hypot(*moved - far.found.place + near.found.place))
+        row, column = map(round, rectification.to_sensor(voxel))
+        places.append((row, column, error_percent))
+        worst = max(worst, (error_percent, round(math.hypot(*voxel - home))))
+    return (
+        FieldFinding(*worst, round(shift_voxels, 3), _percent(near.found.residual), tuple(places)) if places else None
+    )
+
+
+def _percent(residual: np.ndarray) -> float:
+    return round(100 * min(math.sqrt(energy(residual)), 1), 2)

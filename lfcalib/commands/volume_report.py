@@ -1,0 +1,48 @@
+"""A page with a volume's verdict, its settings and its planes."""
+
+from html import escape
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from lfcalib.arrays.thumbnail import block_maximum
+from lfcalib.files.access import require_apart
+from lfcalib.quality.report import picture, table, write_page
+from lfcalib.quality.verdict import depth_title
+
+if TYPE_CHECKING:
+    from lfcalib.commands.volumes import Volume
+
+_MOST_PLANES, _PLANE_PX, _COLUMNS = 48, 400, 4
+
+
+def write_volume_report(volume: "Volume", path: Path) -> None:
+    """Of a series, the planes are those of its first frame."""
+    assert volume.path is not None
+    require_apart([path], [volume.path])
+    info = type(volume._store).open(volume.path)[1]
+    facts = {"Voxels": " × ".join(map(str, volume.shape))}
+    facts |= {key: str(info[key]) for key in ("psf", "image", "iterations", "auto", "voxel_px", "unit") if key in info}
+    warnings = "".join(f'<p class="unproven">{escape(text)}</p>' for text in volume.warnings)
+    body = f"""<p class="summary">{escape(volume.verdict or "No verdict is stored with this volume.")}</p>{warnings}
+<p>{escape(" ".join(volume.choices))}</p>{table(facts)}<h2>The planes, on one scale</h2>
+{picture(_planes_figure(volume), "The planes of the volume")}
+"""
+    write_page(path, volume.path.name, body)
+
+
+def _planes_figure(volume: "Volume") -> Figure:
+    shown = np.unique(np.linspace(0, volume.shape[-3] - 1, _MOST_PLANES).round().astype(int)).tolist()
+    planes = np.nan_to_num([block_maximum(volume.plane(z), _PLANE_PX) for z in shown])
+    rows, aspect = -(-len(shown) // _COLUMNS), float(np.clip(planes.shape[1] / planes.shape[2], 0.3, 2))
+    figure = Figure(figsize=(13, rows * (0.3 + 3 * aspect)), layout="constrained")
+    panels, highest = figure.subplots(rows, _COLUMNS, squeeze=False).ravel(), np.percentile(planes, 99.99) or 1
+    for axes in panels:
+        axes.set_axis_off()
+    for axes, z, plane in zip(panels, shown, planes, strict=False):
+        image = axes.imshow(plane, cmap="inferno", vmin=0, vmax=highest)
+        axes.set_title(depth_title(z, None if volume.z_mm is None else volume.z_mm[z]), fontsize=10)
+    figure.colorbar(image, ax=panels.tolist(), shrink=min(1, 1.5 / rows))
+    return figure

@@ -1,0 +1,128 @@
+"""Finding the voxel of H whose pattern a frame of a point source shows."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, lru_cache
+
+import numpy as np
+from scipy import signal
+
+from lfcalib.estimation.registration import Template, blurred, energy
+
+# A cat's eye moves a pattern's centroid from its chief ray by up to about this much.
+_SEARCH_PITCHES = 0.7
+_STRIDES_PER_PITCH = 6
+_KEPT_WINDOWS = 400
+
+
+@dataclass(frozen=True)
+class Located:
+    """The frame's window is `flux` times as bright as H's pattern at `voxel`, which need not lie in the cell."""
+
+    voxel: np.ndarray
+    shift: np.ndarray  # of the source from that voxel, within one
+    flux: float
+    window: np.ndarray
+    pattern: np.ndarray
+    slopes: np.ndarray  # (2, ns, nt): the pattern's change per voxel of the source's move
+    residual: np.ndarray  # over the norm of the fitted pattern
+    misfit: float  # the fraction of the blurred window's energy that the pattern does not explain
+
+    @property
+    def place(self) -> np.ndarray:
+        return self.voxel + self.shift
+
+    @property
+    def slide_px(self) -> np.ndarray:
+        """By how much the whole image lies off the pattern, if that is well under a pixel."""
+        smooth = blurred(self.pattern)
+        slopes = np.concatenate([blurred(self.slopes), -np.array(np.gradient(smooth))])
+        return np.clip(Template(smooth, slopes).fit(blurred(self.window)).shift[2:], -1, 1)
+
+
+class Locator:
+    """Searches one depth of H, of which `window(x, y)` reads a pattern. It reads only those that it tries."""
+
+    def __init__(self, window: Callable[[int, int], np.ndarray], cell: tuple[int, int], pitch_px: float) -> None:
+        self._read, self._cell, self._pitch_px = lru_cache(_KEPT_WINDOWS)(window), cell, pitch_px
+        self._norm = cache(lambda x, y: float(np.linalg.norm(blurred(self._read(x, y)))) + 1e-30)
+        self.shape = self._read(0, 0).shape
+
+    def locate(self, frame: np.ndarray, low: np.ndarray, guess: np.ndarray) -> Located:
+        """`frame` holds the rectified pixels from `low` on, and the source lies within a lenslet of `guess`."""
+        smooth = blurred(blurred(frame))
+
+        def likeness(voxel: np.ndarray) -> float:
+            return float(np.vdot(self._cut(smooth, voxel - low), self._pattern(voxel))) / self._norm_at(voxel)
+
+        voxel = self._best(likeness, guess)
+        window, pattern = self._cut(frame, voxel - low), self._pattern(voxel)
+        changes = [
+            np.roll(self._pattern(voxel + move), move, (0, 1)) - np.roll(self._pattern(voxel - move), -move, (0, 1))
+            for move in np.eye(2, dtype=int)
+        ]
+        slopes = np.array(changes) / 2
+        fit = Template(pattern, slopes).fit(window)
+        smooth_fit = Template(blurred(pattern), blurred(slopes)).fit(blurred(window))
+        return Located(
+            voxel,
+            np.clip(smooth_fit.shift, -1, 1),
+            float(window.sum(dtype=float) / (pattern.sum(dtype=float) + 1e-30)),
+            window,
+            pattern,
+            slopes,
+            fit.residual / np.float32(max(fit.gain, 1e-9) * np.linalg.norm(pattern) + 1e-30),
+            min(energy(smooth_fit.residual) / (energy(blurred(window)) + 1e-30), 1.0),
+        )
+
+    def rough_slide_px(self, frame: np.ndarray, low: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        """Return by how many whole pixels the image, lenslets and all, seems to have moved, within half a pitch."""
+        smooth, reach = blurred(blurred(frame)), int(self._pitch_px / 2)
+        wide = tuple(np.add(self.shape, 2 * reach))
+
+        def correlations(voxel: np.ndarray) -> np.ndarray:
+            part = self._cut(smooth, voxel - low, wide)
+            return signal.correlate(part, self._pattern(voxel), "valid", "fft") / self._norm_at(voxel)
+
+        best = correlations(self._best(lambda voxel: float(correlations(voxel).max()), guess))
+        return np.subtract(np.unravel_index(best.argmax(), best.shape), reach)
+
+    def _best(self, likeness: Callable[[np.ndarray], float], guess: np.ndarray) -> np.ndarray:
+        """Return the best of a coarse lattice, refined by climbing."""
+        score = cache(lambda row, column: likeness(np.array([row, column])))
+        stride = max(1, round(self._pitch_px / _STRIDES_PER_PITCH))
+        reach, best = round(_SEARCH_PITCHES * self._pitch_px / stride), tuple(np.round(guess).astype(int).tolist())
+        while stride:
+            moves = itertools.product(range(-reach * stride, reach * stride + 1, stride), repeat=2)
+            better = max(((best[0] + a, best[1] + b) for a, b in moves), key=lambda voxel: score(*voxel))
+            if score(*better) > score(*best):
+                best = better
+            else:
+                stride //= 2
+            reach = 1
+        return np.array(best)
+
+    def _pattern(self, voxel: np.ndarray) -> np.ndarray:
+        return self._read(*(voxel % self._cell).tolist())
+
+    def _norm_at(self, voxel: np.ndarray) -> float:
+        return self._norm(*(voxel % self._cell).tolist())
+
+    def _cut(self, frame: np.ndarray, centre: np.ndarray, shape: tuple[int, ...] | None = None) -> np.ndarray:
+        """Return a window of the frame, which is zero where it reaches beyond that."""
+        window = np.zeros(shape or self.shape, np.float32)
+        first = centre - np.array(window.shape) // 2
+        start, stop = np.maximum(first, 0), np.maximum(first + window.shape, 0)
+        part = frame[start[0] : stop[0], start[1] : stop[1]]
+        window[start[0] - first[0] :, start[1] - first[1] :][: part.shape[0], : part.shape[1]] = part
+        return window
+
+
+def shared_error(first: Located, second: Located, cell: tuple[int, int]) -> float:
+    """Return the fraction of H's energy by which it misses two frames alike. They show one voxel in two cells.
+
+    Their noise and their own lenslets' flaws have nothing in common, and drop out of the residuals' product.
+    """
+    apart = (second.voxel - first.voxel + np.array(cell) // 2) % cell - np.array(cell) // 2
+    return float(np.vdot(first.residual, np.roll(second.residual, apart, (0, 1))))

@@ -1,0 +1,97 @@
+"""Whether the lenslets in a frame that should be rectified lie where the PSF's cell has them."""
+
+import warnings
+
+import numpy as np
+
+from lfcalib.arrays.lenslets import Lenslets
+from lfcalib.errors import InputError
+from lfcalib.geometry.grid_check import check_sites
+from lfcalib.geometry.grid_fit import fit_lens_grid
+from lfcalib.geometry.lens_grid import LensGrid
+
+_LOOKED_AT_PITCHES, _LOOKED_AT_WINDOWS = 32, 3
+# Bright points would drown the faint lattice of the background.
+_CLIPPED_PERCENTILE = 90
+# One point's spots form a lattice of their own, with another pitch. A lens grid reaches further than a window.
+_REACH_WINDOWS = 1.2
+# A flat, textured scene makes lattices too. The lenslets' own is then also there.
+_ALSO_THERE_SHARE, _APART_PITCHES = 0.3, 2.5
+_MOST_DRIFT_PITCHES, _MOST_OFFSET_PITCHES = 0.3, 0.25
+# Even discs that touch give an amplitude of 0.11 in a hexagonal array, and 0.18 in a rectangular one.
+_LEAST_AMPLITUDE, _CENTRED_PITCHES = 0.08, 0.1
+ADVICE = "Give a white frame with --white, or the grid with --grid, so that it is rectified."
+
+
+def shows_expected_grid(image: np.ndarray, lenslets: Lenslets) -> bool:
+    """Return whether the light of the whole frame, folded onto one cell, gathers at the cell's lenslets.
+
+    A compact object out of focus makes a lattice of another pitch, but its light still passes through the lenslets.
+    """
+    light = np.maximum(image - np.percentile(image[::3, ::3], 5), 0)
+    for wave in np.linalg.inv(lenslets.basis_px):
+        down, across = (
+            np.exp(-2j * np.pi * cycles * (np.arange(length) - n // 2)).astype(np.complex64)
+            for cycles, length, n in zip(wave, light.shape, lenslets.cell, strict=True)
+        )
+        amplitude = (down.real @ light + 1j * (down.imag @ light)) @ across / (light.sum() or 1)
+        if abs(amplitude) < _LEAST_AMPLITUDE or abs(np.angle(amplitude)) > 2 * np.pi * _CENTRED_PITCHES:
+            return False
+    return True
+
+
+def require_matching_grid(image: np.ndarray, lenslets: Lenslets, window: tuple[int, ...], name: str) -> None:
+    """`image` begins at a cell's corner. One that shows no lens grid passes."""
+    cell = np.array(lenslets.cell)
+    side = max(_LOOKED_AT_PITCHES * lenslets.pitch_px, _LOOKED_AT_WINDOWS * max(window))
+    top, left = (np.maximum(np.array(image.shape) - side, 0) // 2 // cell * cell).astype(int)
+    part = image[top : top + int(side), left : left + int(side)]
+    part = np.minimum(part, np.percentile(part, _CLIPPED_PERCENTILE))
+    if lenslets.layout is None or (grid := _grid_in(part)) is None:
+        return
+    sites = check_sites(part, grid)
+    places = sites.indices[sites.is_lenslet] @ grid.basis_px.T
+    extent_px = np.ptp(places, axis=0) + grid.pitch_px
+    # The waves of each lattice, in cycles per pixel. Those found must be among the expected ones.
+    found, expected = np.linalg.inv(grid.basis_px), np.linalg.inv(lenslets.basis_px)
+    expected = np.vstack([expected, expected.sum(axis=0)][: 1 + (lenslets.layout == "hexagonal")])
+    misses = np.abs(found[:, None] - np.vstack([expected, -expected])) @ extent_px
+    if (drift_pitches := misses.min(axis=1).max()) > _MOST_DRIFT_PITCHES:
+        is_also_there = _strength(part, expected) > _ALSO_THERE_SHARE * _strength(part, found)
+        if (is_also_there and drift_pitches > _APART_PITCHES) or shows_expected_grid(image, lenslets):
+            return
+        text = (
+            f"The lens grid in {name} ({grid.describe()}) does not match the PSF's cell of {cell[0]} × {cell[1]} pixels"
+        )
+        if (extent_px > _REACH_WINDOWS * np.array(window)).any():
+            raise InputError(f"{text}. {ADVICE}")
+        if sites.is_lenslet.mean() > 0.9:
+            warnings.warn(f"{text}, unless it is the pattern of one point. {ADVICE}", stacklevel=2)
+        return
+    off = np.linalg.solve(lenslets.basis_px, grid.origin_px - cell // 2)
+    if (off_px := float(np.hypot(*lenslets.basis_px @ (off - off.round())))) > _MOST_OFFSET_PITCHES * lenslets.pitch_px:
+        warnings.warn(
+            f"The micro images in {name} lie {off_px:.1f} pixels from where the PSF's cell has them. {ADVICE}",
+            stacklevel=2,
+        )
+
+
+def lattice_contrast(image: np.ndarray, grid: LensGrid) -> float:
+    """Return the mean strength of a lattice's waves in the middle of an image."""
+    middle = image[tuple(slice(max(0, n // 2 - 256), n // 2 + 256) for n in image.shape)]
+    return _strength(middle.astype(np.float32), np.linalg.inv(grid.basis_px))
+
+
+def _grid_in(image: np.ndarray) -> LensGrid | None:
+    try:
+        return fit_lens_grid(image, may_warn=False)
+    except InputError:
+        return None
+
+
+def _strength(image: np.ndarray, waves: np.ndarray) -> float:
+    down, across = (
+        np.hanning(n) * np.exp(-2j * np.pi * np.outer(waves[:, axis], np.arange(n)))
+        for axis, n in enumerate(image.shape)
+    )
+    return float(np.abs(((down @ (image - image.mean())) * across).sum(axis=1)).mean())

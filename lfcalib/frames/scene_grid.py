@@ -1,0 +1,121 @@
+"""What a scene itself shows of its lens grid."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from lfcalib.arrays.lenslets import Lenslets
+from lfcalib.errors import InputError
+from lfcalib.estimation.estimate import SURE_SIGMAS
+from lfcalib.estimation.noise import dark_level_and_noise
+from lfcalib.frames.grid_match import ADVICE, shows_expected_grid
+from lfcalib.geometry.grid_fit import strongest_waves
+from lfcalib.geometry.lens_grid import LensGrid, grid_from_lattice, layout_of
+from lfcalib.geometry.local_phases import USABLE_PITCHES, Departures, departures, evened, lattice_in_scene
+
+# A scene that is out of focus moves its micro images by up to this share of a pitch. Measured on four real scenes.
+_SCENE_BIAS_PITCHES = 0.08
+# Of the light, below the brightest tenth of the pixels. Real scenes have over 0.8, and lone points under 0.2.
+_LEAST_SPREAD_SHARE = 0.4
+# Twice what noise alone puts between the 1st and the 90th percentile.
+_LEAST_SPREAD_SIGMAS = 7.2
+# With no PSF to say how wide one point's pattern is, a lattice must reach further than most such patterns do.
+_FEWEST_LIT_PITCHES = 16
+
+
+def _lit_places_px(tiles: Departures) -> np.ndarray:
+    return tiles.places_px[tiles.weights > 0.5]
+
+
+def _shows_the_array(scene: np.ndarray, tiles: Departures, window_px: int) -> bool:
+    """One point's spots form a lattice of their own. Only light that is spread beyond a window shows the lens grid."""
+    rows, columns = (3 * (n // 3) for n in scene.shape)
+    # Means of 3 × 3 pixels, so that a dim scene stands out of its noise.
+    blocks = scene[:rows, :columns].reshape(rows // 3, 3, columns // 3, 3)
+    lit_px, sample = _lit_places_px(tiles), blocks.mean(axis=(1, 3))
+    chequered = blocks[:, 0, :, 0] - blocks[:, 0, :, 1] - blocks[:, 1, :, 0] + blocks[:, 1, :, 1]
+    noise = dark_level_and_noise(chequered)[1] / 2 / 3
+    low, high = np.percentile(sample, [1, 90])
+    is_spread = np.clip(sample - low, 0, high - low).sum() > _LEAST_SPREAD_SHARE * np.maximum(sample - low, 0).sum()
+    is_spread &= high - low > _LEAST_SPREAD_SIGMAS * noise
+    return bool(is_spread and len(lit_px) >= 2 and np.ptp(lit_px, axis=0).max() >= window_px)
+
+
+def checked_against_scene(
+    grid: LensGrid, scene: np.ndarray, window_px: int, grid_name: str, scene_name: str
+) -> LensGrid:
+    """The grid, moved to where the scene's micro images are if they surely lie elsewhere."""
+    if not _shows_the_array(scene, found := departures(evened(scene), grid), window_px):
+        return grid
+    distance_px = float(np.hypot(*found.mean_px))
+    if distance_px - SURE_SIGMAS * found.uncertainty_px < _SCENE_BIAS_PITCHES * grid.pitch_px:
+        return grid
+    seen = f"The micro images in {scene_name} lie {distance_px:.1f} pixels from where {grid_name} has them"
+    if found.uncertainty_px > USABLE_PITCHES * grid.pitch_px:
+        raise InputError(f"{seen}. The array has moved between the two, or one of them is flipped or cropped.")
+    warnings.warn(
+        f"{seen}; the scene's own grid is used. Has the array moved, or is one of them flipped?", stacklevel=1
+    )
+    return replace(grid, origin_px=grid.origin_px + found.mean_px)
+
+
+def _gap_light(scene: np.ndarray, grid: LensGrid) -> float:
+    """Return the mean light at the places where lenslets meet."""
+    corner_px = grid.basis_px.sum(axis=1) / (3 if grid.layout == "hexagonal" else 2)
+    places = grid.centres_px(0, 0, *scene.shape)[:, None] + [corner_px, -corner_px]
+    return float(ndimage.map_coordinates(scene, places.reshape(-1, 2).T, order=1, mode="nearest").mean())
+
+
+def lattice_of_unknown_pitch(scene: np.ndarray) -> LensGrid | None:
+    """Return the lens grid if the scene shows it well enough to rectify by."""
+    waves = strongest_waves(evened(scene)) if min(scene.shape) >= 32 else None
+    if waves is None or (layout := layout_of(*waves)) is None:
+        return None
+    found = lattice_in_scene(scene, layout, float(np.linalg.norm(np.linalg.inv(waves), axis=0).mean()))
+    if found is None or found[1] > USABLE_PITCHES * found[0].pitch_px:
+        return None
+    window_px = round(_FEWEST_LIT_PITCHES * found[0].pitch_px)
+    return found[0] if _shows_the_array(scene, departures(evened(scene), found[0]), window_px) else None
+
+
+def grid_of_raw_scene(
+    scene: np.ndarray, lenslets: Lenslets, pitch_px: float, window_px: int, name: str
+) -> LensGrid | None:
+    """None if the scene is rectified already, or shows no lens grid."""
+    if lenslets.layout is None:
+        return None
+    layouts = sorted(("rectangular", "hexagonal"), key=lambda layout: layout != lenslets.layout)
+    attempts = (lattice_in_scene(scene, layout, pitch_px) for layout in layouts)  # type: ignore[arg-type]
+    if (found := next(filter(None, attempts), None)) is None:
+        return None
+    grid, uncertainty_px = found
+    tiles = departures(evened(scene), grid)
+    if not _shows_the_array(scene, tiles, window_px) or uncertainty_px > 0.25 * grid.pitch_px:
+        return None
+    if grid.layout != lenslets.layout:
+        raise InputError(
+            f"The lens grid in {name} is {grid.layout}, but the PSF is that of a {lenslets.layout} array. They are "
+            "not of the same camera."
+        )
+    lit_px = _lit_places_px(tiles)
+    centres_px = (
+        np.linalg.solve(grid.basis_px, (lit_px - grid.origin_px).T).T.round() @ grid.basis_px.T + grid.origin_px
+    )
+    off = np.linalg.solve(lenslets.basis_px, (centres_px - np.array(lenslets.cell) // 2).T)
+    off_px = np.hypot(*lenslets.basis_px @ (off - off.round()))
+    if off_px.max() < _SCENE_BIAS_PITCHES * grid.pitch_px + SURE_SIGMAS * uncertainty_px:
+        return None
+    if shows_expected_grid(scene, lenslets):
+        # A smooth object out of focus shifts the light within its micro images, but the gaps between them stay.
+        expected = grid_from_lattice(lenslets.basis_px, np.array(lenslets.cell) // 2, grid.origin_px)
+        if uncertainty_px > USABLE_PITCHES * grid.pitch_px or _gap_light(scene, expected) < _gap_light(scene, grid):
+            return None
+    if uncertainty_px > USABLE_PITCHES * grid.pitch_px:
+        raise InputError(
+            f"The lens grid in {name} ({grid.describe()}) does not match the PSF's cell, and the frame gives it "
+            f"only to {uncertainty_px:.1f} pixels. {ADVICE}"
+        )
+    warnings.warn(f"The lens grid is taken from {name} itself: {grid}. A white frame would be surer.", stacklevel=1)
+    return grid

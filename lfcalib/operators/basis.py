@@ -1,0 +1,125 @@
+"""A plane written as non-negative coefficients times a non-negative kernel.
+
+This is the method of sieves (Snyder and Miller, IEEE Transactions on Nuclear Science 32, 3864, 1985). The coefficients
+lie on a grid that repeats with the cell, so the kernel can be folded into H, which then has fewer patterns.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numba import njit
+from scipy import sparse
+
+from lfcalib.arrays.backprojection import swap_order
+from lfcalib.arrays.threads import in_parallel
+
+# Gaussians this many standard deviations apart add up to a constant within 1.5 %, and are then scaled to do so exactly.
+_SPACING_SIGMAS = 2.0
+_REACH_SIGMAS = 3.0
+# A kernel with this standard deviation, in spacings, is about as wide as that of linear interpolation.
+_SHARPEST_SPACINGS = 0.4
+# The standard deviations of a basis that holds no aliases, in pitches: where many lenslets see a point, and where one
+# does. The wider passes a tenth of a pattern that repeats with the lenslets.
+ANTI_ALIAS_PITCHES = (0.12, 0.35)
+
+
+def window_centres_px(cell_px: int, count: int) -> np.ndarray:
+    """Return the pixel of the cell on which each of `count` evenly spaced voxels has its window centred."""
+    return (2 * np.arange(count) + 1) * cell_px // (2 * count)
+
+
+@dataclass(frozen=True)
+class AxisBasis:
+    """`count` Gaussians to a cell, which add up to 1."""
+
+    cell_px: int
+    count: int
+    sigma_px: float
+
+    @cached_property
+    def taps(self) -> np.ndarray:
+        """(count, 2 × reach + 1): each kernel around its window's centre."""
+        spacing, centres = self.cell_px / self.count, window_centres_px(self.cell_px, self.count)
+        reach = math.ceil(_REACH_SIGMAS * self.sigma_px)
+        pixels = centres[:, None] + np.arange(-reach, reach + 1)
+        distances = np.abs(pixels + 0.5 - spacing * (np.arange(self.count)[:, None] + 0.5))
+        taps = np.exp(-0.5 * (distances / self.sigma_px) ** 2) * (distances <= max(_REACH_SIGMAS * self.sigma_px, 0.5))
+        totals = np.bincount(pixels.ravel() % self.cell_px, taps.ravel())
+        taps = taps / totals[pixels % self.cell_px]
+        unused = min(np.argmax(taps.any(axis=0)), np.argmax(taps.any(axis=0)[::-1]))
+        return taps[:, unused : taps.shape[1] - unused]
+
+    def synthesis(self, coefficients: int, wanted: range, voxel_px: int = 1) -> sparse.csr_array:
+        """Return the matrix from coefficients to the light in voxels that cover the `wanted` pixels."""
+        cells, own = np.divmod(np.arange(coefficients), self.count)
+        width = self.taps.shape[1]
+        first = cells * self.cell_px + window_centres_px(self.cell_px, self.count)[own] - width // 2
+        pixels = first[:, None] + np.arange(width)
+        is_wanted = (pixels >= wanted.start) & (pixels < wanted.stop)
+        places = (pixels[is_wanted] - wanted.start) // voxel_px, np.nonzero(is_wanted)[0]
+        shape = -(-len(wanted) // voxel_px), coefficients
+        return sparse.csr_array((self.taps[own][is_wanted].astype(np.float32), places), shape)
+
+
+@dataclass(frozen=True)
+class Basis:
+    down: AxisBasis
+    across: AxisBasis
+
+    @classmethod
+    def gaussian(cls, cell: tuple[int, ...], sigma_px: float) -> "Basis":
+        return cls(*(AxisBasis(n, min(n, math.ceil(n / (_SPACING_SIGMAS * sigma_px))), sigma_px) for n in cell))
+
+    @classmethod
+    def spaced(cls, cell: tuple[int, ...], spacing_px: float) -> "Basis":
+        """Return the sharpest basis whose kernels lie at most this far apart. Boxes made blobs 3 times as wrong."""
+        counts = [min(n, math.ceil(n / spacing_px)) for n in cell]
+        return cls(
+            *(AxisBasis(n, count, _SHARPEST_SPACINGS * n / count) for n, count in zip(cell, counts, strict=True))
+        )
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        return self.down.count, self.across.count
+
+    def expand(self, coefficients: np.ndarray, rows: range, columns: range, voxel_px: int = 1) -> np.ndarray:
+        """Return the plane over these pixels, counted from the coefficients' first cell, in voxels of `voxel_px`."""
+        lines = (self.across.synthesis(coefficients.shape[1], columns, voxel_px) @ coefficients.T).T
+        return self.down.synthesis(len(coefficients), rows, voxel_px) @ np.ascontiguousarray(lines)
+
+    def local_means(self, plane: np.ndarray) -> np.ndarray:
+        """Return each kernel's weighted mean of a plane of whole cells."""
+        for axis in (self.down, self.across):
+            weights = axis.synthesis(len(plane) // axis.cell_px * axis.count, range(len(plane)))
+            plane = np.ascontiguousarray((weights.T @ plane).T) * np.float32(axis.count / axis.cell_px)
+        return plane
+
+    def fold(self, depth: np.ndarray) -> np.ndarray:
+        """Return the patterns [s, t, a, b] of the kernels, from those [s, t, x, y] of the voxels."""
+        windows, down, across = swap_order(depth), self.down, self.across
+        dtype = np.result_type(depth.dtype, np.float32)
+        (nx, ny, ns, nt), high, wide = windows.shape, down.taps.shape[1], across.taps.shape[1]
+        folded = np.zeros((*self.counts, ns + high - 1, nt + wide - 1), dtype)
+
+        def fold_line(a: int) -> None:
+            line = np.zeros((ny, ns + high - 1, nt), dtype)
+            for k in np.flatnonzero(down.taps[a]):
+                x = (window_centres_px(nx, down.count)[a] + k - high // 2) % nx
+                _add_scaled(line, np.ascontiguousarray(windows[x], dtype), dtype.type(down.taps[a, k]), k, 0)
+            for b, k in np.argwhere(across.taps):
+                y = (window_centres_px(ny, across.count)[b] + k - wide // 2) % ny
+                _add_scaled(folded[a, b : b + 1], line[y : y + 1], dtype.type(across.taps[b, k]), 0, k)
+
+        in_parallel(fold_line, range(down.count))
+        return swap_order(folded)
+
+
+@njit(nogil=True, cache=True)
+def _add_scaled(sums: np.ndarray, windows: np.ndarray, weight: float, top: int, left: int) -> None:
+    for k in range(len(windows)):
+        for row in range(windows.shape[1]):
+            source, target = windows[k, row], sums[k, top + row, left:]
+            for column in range(np.uint64(len(source))):
+                target[column] += weight * source[column]

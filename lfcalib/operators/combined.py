@@ -1,0 +1,47 @@
+"""Operators that are made of others."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from lfcalib.operators.protocol import Finish, Operator, Plane
+from lfcalib.progress import SILENT, Reporter
+
+
+class Weighted:
+    """An operator, followed by a gain for each pixel."""
+
+    def __init__(self, inner: Operator, gain: np.ndarray) -> None:
+        self._inner, self._gain = inner, gain.astype(inner.dtype, copy=False)
+        self.dtype, self.image_shape, self.plane_shapes = inner.dtype, inner.image_shape, inner.plane_shapes
+        self.error, self.error_extent_px = inner.error, inner.error_extent_px
+
+    def forward(self, plane: Plane, reporter: Reporter = SILENT) -> np.ndarray:
+        image = self._inner.forward(plane, reporter)
+        return np.multiply(image, self._gain, out=image)
+
+    def adjoint(self, image: np.ndarray, finish: Finish) -> Iterator[Any]:
+        return self._inner.adjoint(image * self._gain, finish)
+
+
+class Sum:
+    """The sum of several operators' images. Its planes are theirs, in order."""
+
+    def __init__(self, *parts: Operator) -> None:
+        self.plane_shapes = [shape for part in parts for shape in part.plane_shapes]
+        firsts = itertools.accumulate((len(part.plane_shapes) for part in parts), initial=0)
+        self._parts, roughest = list(zip(firsts, parts, strict=False)), max(parts, key=lambda part: part.error)
+        self.dtype, self.image_shape = parts[0].dtype, parts[0].image_shape
+        self.error, self.error_extent_px = roughest.error, roughest.error_extent_px
+
+    def forward(self, plane: Plane, reporter: Reporter = SILENT) -> np.ndarray:
+        image = np.zeros(self.image_shape, self.dtype)
+        for first, part in self._parts:
+            image += part.forward(lambda z, first=first: plane(first + z), reporter)  # type: ignore[misc]
+        return image
+
+    def adjoint(self, image: np.ndarray, finish: Finish) -> Iterator[Any]:
+        for first, part in self._parts:
+            yield from part.adjoint(image, lambda z, plane, first=first: finish(first + z, plane))  # type: ignore[misc]

@@ -1,0 +1,206 @@
+"""Image formation (the paper's Eq. 1) and its adjoint, one depth at a time."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from lfcalib.arrays.backprojection import odd_length, require_psf_like, warn_if_even_rim_is_lit
+from lfcalib.arrays.memory import spare_bytes
+from lfcalib.arrays.threads import free_threads, map_in_parallel
+from lfcalib.arrays.thumbnail import block_sum
+from lfcalib.operators.basis import Basis
+from lfcalib.operators.products.cell_spectra import CellSpectra
+from lfcalib.operators.products.compression import Compressed, compress
+from lfcalib.operators.products.patch_products import PatchProducts
+from lfcalib.operators.products.placement import Placement
+from lfcalib.operators.products.sparse_products import SparseProducts
+from lfcalib.operators.protocol import Finish, Plane
+from lfcalib.progress import SILENT, Reporter
+
+Products = PatchProducts | CellSpectra | SparseProducts
+
+# Takes a name, a depth or None, and a function that makes some arrays. It returns those, perhaps from an earlier run.
+Keep = Callable[[str, int | None, Callable[[], dict[str, np.ndarray]]], dict[str, np.ndarray]]
+# Depths past this share of the spare memory are read from H again at each use, so that a PSF need not fit in memory.
+_KEPT_SHARE = 0.3
+# What a multiplication costs, against one in a large matrix product.
+_SPECTRA_HANDICAP, _SPARSE_HANDICAP = 3, 1.5
+# Single precision cannot vouch for less.
+_LEAST_ERROR_PERCENT = 0.2
+_SIDE_BY_SIDE_PIXELS = 2**22
+
+
+def keep_nothing(name: str, z: int | None, make: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    return make()
+
+
+def exact_cost(place: Placement) -> float:
+    """Of projecting one depth, in multiplications per pixel."""
+    return min(PatchProducts.cost(place)[0], _SPECTRA_HANDICAP * CellSpectra.cost(place)[0])
+
+
+class DepthProjectors:
+    """Each depth of H, ready to project one plane. With `as_light`, H's negative entries count as zero.
+
+    With `basis_of`, each plane holds the coefficients of its depth's basis.
+    """
+
+    def __init__(
+        self,
+        H: Any,
+        as_light: bool = False,
+        max_error_percent: float | None = None,
+        reporter: Reporter = SILENT,
+        keep: Keep = keep_nothing,
+        basis_of: Callable[[int], Basis] | None = None,
+    ) -> None:
+        self._keep, self.bases = keep, list[Basis]()
+        self.H = H = H if hasattr(H, "shape") else np.asarray(H)
+        require_psf_like(H)
+        if max_error_percent is not None and not 0 <= max_error_percent < 100:
+            raise ValueError(f"max_error_percent must be at least 0 and below 100, not {max_error_percent}.")
+        self._as_light, self.cell = as_light, tuple(H.shape[2:4])
+        self._allowed_error = (max_error_percent or 0) / 100 * ((max_error_percent or 0) >= _LEAST_ERROR_PERCENT)
+        self.dtype = np.dtype(np.float64 if H.dtype.kind == "f" and H.dtype.itemsize >= 8 else np.float32)
+        self._room_bytes = _KEPT_SHARE * spare_bytes()
+        self._kept: list[Products | None] = []
+        for z in range(len(self)):
+            self.bases += [basis_of(z)] if basis_of else []
+            self._kept.append(self._prepare(z))
+            reporter.advance()
+
+    def __len__(self) -> int:
+        return self.H.shape[4] if len(self.H.shape) == 5 else 1
+
+    def __getitem__(self, z: int) -> Products:
+        return self._kept[z] or PatchProducts(self.read(z), self.dtype, False, self.cell)
+
+    @property
+    def are_all_kept(self) -> bool:
+        return all(self._kept)
+
+    @property
+    def error(self) -> float:
+        """The bound on the relative L2 error that is in force."""
+        return self._allowed_error * any(isinstance(kept, SparseProducts) for kept in self._kept)
+
+    def read(self, z: int) -> np.ndarray:
+        return self._clipped(self._trimmed(z))
+
+    def evenly_lit_cell(self) -> np.ndarray:
+        """Return the image of an even volume, over one cell."""
+        operator = LightField(self, self.cell, max(self.H.shape[:2]) // 2 + max(self.cell))
+        return operator.forward(lambda z: np.ones(operator.plane_shapes[z], self.dtype))
+
+    def _clipped(self, depth: np.ndarray) -> np.ndarray:
+        return np.maximum(depth, 0) if self._as_light and depth.min() < 0 else depth
+
+    def _trimmed(self, z: int) -> np.ndarray:
+        """With odd windows, and without a rim that is dark throughout."""
+        depth = np.asarray(self.H[..., z] if len(self.H.shape) == 5 else self.H)
+        if self.bases:
+            warn_if_even_rim_is_lit(depth)
+            depth = self.bases[z].fold(depth[: odd_length(depth.shape[0]), : odd_length(depth.shape[1])])
+        lowest, highest = depth.min(axis=(2, 3)), depth.max(axis=(2, 3))
+        if (self._as_light or self._allowed_error) and not np.isfinite([lowest.min(), highest.max()]).all():
+            raise ValueError(f"H holds NaN or infinity at depth {z}.")
+        if self._as_light:
+            lowest = highest = np.maximum(highest, 0)
+        warn_if_even_rim_is_lit(depth)
+        is_lit = ((lowest != 0) | (highest != 0))[: odd_length(depth.shape[0]), : odd_length(depth.shape[1])]
+        return depth[_around_middle(is_lit.any(axis=1)), _around_middle(is_lit.any(axis=0))]
+
+    def _prepare(self, z: int) -> Products | None:
+        read = cache(lambda: self._trimmed(z))
+
+        def if_faster() -> dict[str, np.ndarray]:
+            compressed = compress(read(), self._allowed_error, self.dtype, self._as_light, self.cell)
+            is_faster = _SPARSE_HANDICAP * compressed.multiplications_per_pixel < exact_cost(
+                Placement(read().shape, self.cell)
+            )
+            return compressed.to_arrays() if is_faster else {}
+
+        name = f"compressed {self._allowed_error} {self.bases and self.bases[z]}"
+        if self._allowed_error and (arrays := self._keep(name, z, if_faster)):
+            products = SparseProducts(Compressed.from_arrays(arrays))
+            if self._take_room(products.size_bytes):
+                return products
+        depth = self._clipped(read())
+        place = Placement(depth.shape, self.cell)
+        (work, numbers), (spectra_work, spectra_numbers) = PatchProducts.cost(place), CellSpectra.cost(place)
+        if _SPECTRA_HANDICAP * spectra_work < work and self._take_room(spectra_numbers * self.dtype.itemsize):
+            return CellSpectra(depth, self.dtype, self.cell)
+        return (
+            PatchProducts(depth, self.dtype, True, self.cell)
+            if self._take_room(numbers * self.dtype.itemsize)
+            else None
+        )
+
+    def _take_room(self, size_bytes: int) -> bool:
+        fits = size_bytes <= self._room_bytes
+        self._room_bytes -= size_bytes * fits
+        return fits
+
+
+def _around_middle(is_lit: np.ndarray) -> slice:
+    middle = len(is_lit) // 2
+    reach = int(np.abs(np.flatnonzero(is_lit) - middle).max(initial=0))
+    return slice(middle - reach, middle + reach + 1)
+
+
+class LightField:
+    """The `Operator` of an H, for images of one size that begin at a cell's corner.
+
+    The planes reach at least `margin_px` beyond the image, for the light that comes in from there.
+    """
+
+    def __init__(self, depths: DepthProjectors, image_shape: tuple[int, ...], margin_px: int = 0) -> None:
+        self.depths, self.image_shape, cell = depths, image_shape, np.array(depths.cell)
+        self.dtype, self.error, self.error_extent_px = depths.dtype, depths.error, depths.cell
+        self._corner_px = -(-margin_px // cell) * cell
+        self._inside = tuple(slice(first, first + n) for first, n in zip(self._corner_px, image_shape, strict=True))
+        covered = self._corner_px + image_shape + margin_px
+        cells = -(-covered // cell)
+        self._covered = tuple((cells * cell if depths.bases else covered).tolist())
+        coarse = [tuple((cells * basis.counts).tolist()) for basis in depths.bases]
+        self.plane_shapes = coarse or [self._covered] * len(depths)
+
+    def forward(self, plane: Plane, reporter: Reporter = SILENT) -> np.ndarray:
+        image = np.zeros(self.image_shape, self.dtype)
+        for part in self._each(lambda z: self.depths[z].forward(plane(z))):
+            image += part[self._inside]
+            reporter.advance()
+        return image
+
+    def adjoint(self, image: np.ndarray, finish: Finish) -> Iterator[Any]:
+        padded = image
+        if image.shape != self._covered:
+            padded = np.zeros(self._covered, self.dtype)
+            padded[self._inside] = image
+        return self._each(lambda z: finish(z, self.depths[z].backward(padded)))
+
+    def coefficients(self, z: int, plane: np.ndarray) -> np.ndarray:
+        """Return the coefficients that stand for a plane of voxels over the image, as local means."""
+        padded = np.zeros(self._covered, self.dtype)
+        padded[self._inside] = plane
+        return self.depths.bases[z].local_means(padded) if self.depths.bases else padded
+
+    def voxels(
+        self, z: int, plane: np.ndarray, wanted: tuple[slice, ...] = np.s_[:, :], voxel_px: int = 1
+    ) -> np.ndarray:
+        """Return the light of one plane in voxels of `voxel_px`, over the `wanted` pixels of the image."""
+        rows, columns = (
+            range(inside.start, inside.stop)[part] for inside, part in zip(self._inside, wanted, strict=True)
+        )
+        if self.depths.bases:
+            return self.depths.bases[z].expand(plane, rows, columns, voxel_px)
+        return block_sum(plane[rows.start : rows.stop, columns.start : columns.stop], voxel_px)
+
+    def _each(self, work: Callable[[int], Any]) -> Iterator[Any]:
+        """Small planes go side by side, and a large one is shared out among the threads by itself."""
+        count, is_small = len(self.depths), math.prod(self.image_shape) <= _SIDE_BY_SIDE_PIXELS
+        is_side_by_side = is_small and self.depths.are_all_kept and count >= 2 * free_threads()
+        return map_in_parallel(work, range(count)) if is_side_by_side else map(work, range(count))

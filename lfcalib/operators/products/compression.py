@@ -1,0 +1,189 @@
+"""One depth of H in few numbers, within a given relative L2 error.
+
+On the sensor, the patterns of a block of neighbouring voxels are mixes of a few components (their principal ones), and
+each component lights few pixels. So the components are cut into tiles, of 4 components × 2 × 2 pixels, and the weakest
+tiles are left out. The mixes are orthonormal, so the error is exactly the energy that was left out. Noise is spread
+thinly over all tiles, and goes first.
+"""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lfcalib.arrays.threads import in_parallel
+from lfcalib.operators.products.placement import Placement, even_parts
+from lfcalib.operators.products.sparse_kernels import GROUP
+
+_BLOCK_SIDE = 12
+# The share of the error's energy that may go with whole components, before any tile is looked at.
+_COMPONENT_SHARE = 0.4
+# Of a depth's energy: what rounding in single precision may hide.
+_ROUNDING_SHARE = 1e-6
+# Energies are counted in bins, by the leading bits of their float32 form.
+_BIN_SHIFT = 15
+_FEWEST_VOXELS_FOR_NOISE = 36
+
+
+@dataclass(frozen=True)
+class Compressed:
+    """Rows of voxels run block by block. Rows of pixels run by 2 × 2 patches."""
+
+    voxel_rows: np.ndarray  # one for each voxel of the cell
+    pixel_rows: np.ndarray  # (nx, ny)
+    mixes: list[np.ndarray]  # per block: (components, voxels)
+    # Faint light that is left out would add up over a smooth volume. A last group of components puts it back, as the
+    # mean over each of four runs of voxel rows.
+    haze_bounds: np.ndarray
+    tiles: np.ndarray  # (n, pixel, component)
+    component_group: np.ndarray  # (n,)
+    pixel_group: np.ndarray  # (n,)
+    cells_away: np.ndarray  # (n, 2), from the voxel's cell to the pixel's
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        arrays = {name: value for name, value in vars(self).items() if name != "mixes"}
+        return arrays | {f"mix{k}": mix for k, mix in enumerate(self.mixes)}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Compressed":
+        plain = {name: value for name, value in arrays.items() if not name.startswith("mix")}
+        return cls(mixes=[arrays[f"mix{k}"] for k in range(len(arrays) - len(plain))], **plain)
+
+    @property
+    def multiplications_per_pixel(self) -> float:
+        return (self.tiles.size + sum(mix.size for mix in self.mixes)) / self.pixel_rows.size
+
+
+@dataclass
+class _Block:
+    mix: np.ndarray
+    components: np.ndarray  # (groups, 4, patch rows, patch columns)
+    total: np.ndarray  # the sum of its patterns
+    corner: tuple[int, int]  # of its patch, in pixels from the cell's corner
+    energy: float
+    tile_energy: np.ndarray
+    tile_rows: np.ndarray  # for each of the patch's pairs of rows: the two rows, or -1
+    tile_columns: np.ndarray
+
+
+def compress(
+    depth: np.ndarray, error: float, dtype: np.dtype, as_light: bool = False, cell: tuple[int, ...] | None = None
+) -> Compressed:
+    """`depth` is (ns, nt, nx, ny) with odd windows. With `as_light`, its negative entries count as zero."""
+    place = Placement(depth.shape, cell)
+    (ns, nt), (nx, ny) = place.window, place.cell
+    # Scaled, so that squares neither overflow nor vanish.
+    scale = float(max(depth.max(), 0 if as_light else -float(depth.min()))) or 1.0
+    parts = list(itertools.product(*(even_parts(count, _BLOCK_SIDE) for count in place.voxels)))
+    blocks = in_parallel(
+        lambda part: _principal_components(depth, place, part[0], part[1], scale, error, as_light), parts
+    )
+    energy = sum(block.energy for block in blocks)
+    in_tiles = sum(float(block.tile_energy.sum(dtype=float)) for block in blocks)
+    weakest = _weakest_kept(blocks, (error**2 - _ROUNDING_SHARE) * energy - (energy - in_tiles))
+
+    bounds = np.cumsum([0, *(block.mix.shape[1] for block in blocks)])
+    voxel_rows = np.empty(place.voxels, np.int64)
+    for part, start, stop in zip(parts, bounds, bounds[1:], strict=False):
+        voxel_rows[part] = np.arange(start, stop).reshape(voxel_rows[part].shape)
+    runs = np.arange(GROUP + 1) * len(blocks) // GROUP
+    haze = np.zeros((1, GROUP, ns + nx - 1, nt + ny - 1), np.float32)
+    pieces, mixes, groups = [], [], 0
+    for index, (block, kept) in enumerate(
+        zip(blocks, in_parallel(lambda b: _kept(b, weakest, (nx, ny)), blocks), strict=True)
+    ):
+        tiles, group, pixel_group, cells_away, left_out = kept
+        run, (top, left) = np.searchsorted(runs, index, "right") - 1, np.add(block.corner, (ns // 2, nt // 2))
+        haze[0, run, top : top + len(left_out), left : left + left_out.shape[1]] += left_out
+        used, group = np.unique(group, return_inverse=True)
+        mixes.append(
+            block.mix.reshape(-1, GROUP, block.mix.shape[1])[used].reshape(-1, block.mix.shape[1]).astype(dtype)
+        )
+        pieces.append((tiles, group + groups, pixel_group, cells_away))
+        groups += len(used)
+    haze /= np.maximum(np.diff(bounds[runs]), 1)[:, None, None]
+    whole = _block(np.zeros((GROUP, 0), np.float32), haze, haze[0, 0], (-(ns // 2), -(nt // 2)), 0, (nx, ny))
+    tiles, group, pixel_group, cells_away, _ = _kept(whole, np.float32(0), (nx, ny))
+    pieces.append((tiles, group + groups, pixel_group, cells_away))
+    tiles, *places = map(np.concatenate, zip(*pieces, strict=True))
+    x, y = np.indices((nx, ny))
+    pixel_rows = GROUP * (x // 2 * -(-ny // 2) + y // 2) + 2 * (x % 2) + y % 2
+    return Compressed(voxel_rows, pixel_rows, mixes, bounds[runs], tiles.astype(dtype) * dtype.type(scale), *places)
+
+
+def noise_share(H: Any, z: int) -> float:
+    """Of a depth's L2 norm. Patterns need few components, so the weaker ones hold noise alone, and equally much."""
+    xs, ys = (slice(max(0, n // 2 - _BLOCK_SIDE // 2), n // 2 + _BLOCK_SIDE // 2) for n in H.shape[2:4])
+    windows = np.nan_to_num(np.asarray(H[:, :, xs, ys, z], np.float32))
+    patterns = Placement(windows.shape).patches(
+        windows, slice(None), slice(None), windows.dtype, 1 / (float(np.abs(windows).max()) or 1)
+    )
+    matrix = patterns.reshape(len(patterns), -1).astype(float)
+    strengths = np.linalg.eigvalsh(matrix @ matrix.T)
+    if len(strengths) < _FEWEST_VOXELS_FOR_NOISE or strengths.sum() <= 0:
+        return 0.0
+    return float(np.sqrt(max(np.percentile(strengths, 25), 0) / strengths.mean()))
+
+
+def _principal_components(
+    depth: np.ndarray, place: Placement, xs: slice, ys: slice, scale: float, error: float, as_light: bool
+) -> _Block:
+    patterns = place.patches(depth, xs, ys, np.dtype(np.float32), 1 / scale)
+    if as_light:
+        np.maximum(patterns, 0, out=patterns)
+    matrix = patterns.reshape(len(patterns), -1)
+    strengths, vectors = np.linalg.eigh((matrix @ matrix.T).astype(float))
+    count = max(1, int((np.cumsum(strengths) > _COMPONENT_SHARE * error**2 * strengths.sum()).sum()))
+    mix = np.zeros((-(-count // GROUP) * GROUP, len(vectors)), np.float32)
+    mix[: len(vectors)] = vectors.T[::-1][: len(mix)]
+    components = (mix @ matrix).reshape(-1, GROUP, *patterns.shape[1:])
+    top, left = (place.first_px(xs, ys) - np.array(place.window) // 2).tolist()
+    return _block(mix, components, patterns.sum(axis=0), (top, left), float(strengths.sum()), place.cell)
+
+
+def _block(
+    mix: np.ndarray,
+    components: np.ndarray,
+    total: np.ndarray,
+    corner: tuple[int, int],
+    energy: float,
+    cell: tuple[int, ...],
+) -> _Block:
+    rows, columns = (_pairs(corner[axis], total.shape[axis], cell[axis]) for axis in range(2))
+    squares = np.pad(np.einsum("gkrc,gkrc->grc", components, components), [(0, 0), (0, 1), (0, 1)])
+    squares = squares[:, rows[:, 0]] + squares[:, rows[:, 1]]
+    tile_energy = np.ascontiguousarray(squares[:, :, columns[:, 0]] + squares[:, :, columns[:, 1]])
+    return _Block(mix, components, total, corner, energy, tile_energy, rows, columns)
+
+
+def _pairs(first_px: int, length: int, cell_px: int) -> np.ndarray:
+    """A patch's lines in the pairs that tiles have. Pairs start afresh in each cell; -1 stands for no line."""
+    cells, places = np.divmod(first_px + np.arange(length), cell_px)
+    pair = np.unique(cells * cell_px + places // 2, return_inverse=True)[1]
+    lines = np.full((pair[-1] + 1, 2), -1)
+    lines[pair, places % 2] = np.arange(length)
+    return lines
+
+
+def _weakest_kept(blocks: list[_Block], spare_energy: float) -> np.float32:
+    """Tiles of this energy or less can be left out."""
+    bins = 2 ** (31 - _BIN_SHIFT)
+    by_bin = sum(
+        np.bincount(block.tile_energy.view(np.int32).ravel() >> _BIN_SHIFT, block.tile_energy.ravel(), bins)
+        for block in blocks
+    )
+    first_kept = min(int(np.searchsorted(np.cumsum(by_bin), spare_energy)), bins // 2 + bins // 4)
+    return np.int32(max(0, (first_kept << _BIN_SHIFT) - 1)).view(np.float32)
+
+
+def _kept(block: _Block, weakest: np.float32, cell: tuple[int, int]) -> tuple[np.ndarray, ...]:
+    """The tiles, their three indices as in `Compressed`, and the sum over the block's voxels of what is left out."""
+    group, down, across = np.nonzero(block.tile_energy > weakest)
+    rows, columns = block.tile_rows[down][:, [0, 0, 1, 1]], block.tile_columns[across][:, [0, 1, 0, 1]]
+    tiles = block.components[group[:, None], :, rows, columns] * ((rows >= 0) & (columns >= 0))[..., None]
+    shares = np.einsum("npk,nk->np", tiles, block.mix.sum(axis=1).reshape(-1, GROUP)[group])
+    at = rows.clip(0) * block.total.shape[1] + columns.clip(0)
+    left_out = block.total - np.bincount(at.ravel(), shares.ravel(), block.total.size).reshape(block.total.shape)
+    cells, places = np.divmod(np.column_stack([rows.max(axis=1), columns.max(axis=1)]) + block.corner, cell)
+    return tiles, group, places[:, 0] // 2 * -(-cell[1] // 2) + places[:, 1] // 2, cells, left_out

@@ -1,0 +1,91 @@
+"""Smooth planes: a plane as a sum over several scales, and a smooth background."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lfcalib.operators.protocol import Finish, Operator, Plane
+from lfcalib.progress import SILENT, Reporter
+
+# Gaussians this many standard deviations apart can centre a spot anywhere without widening it much.
+_SPACING_SIGMAS = 1.3
+_REACH_SIGMAS = 3.2
+
+
+class Smoothing:
+    """Makes a plane of Gaussians, from their coefficients. With all coefficients 1, the plane is 1."""
+
+    def __init__(self, shape: tuple[int, ...], sigmas: Sequence[float]) -> None:
+        self._down, self._across = (_gaussians(length, sigma) for length, sigma in zip(shape, sigmas, strict=True))
+        self._up, self._back = self._down.T.tocsr(), self._across.T.tocsr()
+        self.shape: tuple[int, ...] = self._down.shape[1], self._across.shape[1]
+
+    def forward(self, coefficients: np.ndarray) -> np.ndarray:
+        return self._down @ np.ascontiguousarray((self._across @ coefficients.T).T)
+
+    def adjoint(self, plane: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray((self._back @ (self._up @ plane).T).T)
+
+
+def _gaussians(length: int, sigma: float) -> sparse.csr_array:
+    count = int(np.clip(1 + np.ceil(length / (_SPACING_SIGMAS * sigma)), 1, length))
+    spacing = (length - 1) / max(count - 1, 1) or 1
+    reach = int(np.ceil(_REACH_SIGMAS * sigma / spacing))
+    places = np.arange(length)[:, None] / spacing
+    columns = np.rint(places).astype(int) + np.arange(-reach, reach + 1)
+    distances = np.abs(columns - places) * spacing / sigma
+    values = np.exp(-0.5 * distances**2) * ((columns >= 0) & (columns < count) & (distances < _REACH_SIGMAS))
+    values = (values / values.sum(axis=1, keepdims=True)).astype(np.float32)
+    return sparse.csr_array((values[values > 0], (np.nonzero(values)[0], columns[values > 0])), (length, count))
+
+
+class Scales:
+    """An operator whose plane z is the sum of one plane as it is, and of one for each of `smoothings[z]`.
+
+    `owners` gives each of its planes' depth, and its scale, which is 0 for the plane that is not smoothed.
+    """
+
+    def __init__(self, inner: Operator, smoothings: list[list[Smoothing]]) -> None:
+        self._inner, self._smoothings = inner, smoothings
+        self.dtype, self.image_shape = inner.dtype, inner.image_shape
+        self.error, self.error_extent_px = inner.error, inner.error_extent_px
+        self.owners = [(z, scale) for z, own in enumerate(smoothings) for scale in range(1 + len(own))]
+        self.plane_shapes = [smoothings[z][k - 1].shape if k else inner.plane_shapes[z] for z, k in self.owners]
+
+    def merged(self, plane: Plane, z: int) -> np.ndarray:
+        """Return the inner operator's plane z."""
+        first, own = self.owners.index((z, 0)), self._smoothings[z]
+        return sum((smoothing.forward(plane(first + k)) for k, smoothing in enumerate(own, 1)), plane(first))
+
+    def forward(self, plane: Plane, reporter: Reporter = SILENT) -> np.ndarray:
+        reporter.advance(len(self.owners) - len(self._smoothings))
+        return self._inner.forward(lambda z: self.merged(plane, z), reporter)
+
+    def adjoint(self, image: np.ndarray, finish: Finish) -> Iterator[Any]:
+        def split(z: int, plane: np.ndarray) -> list[Any]:
+            first, own = self.owners.index((z, 0)), self._smoothings[z]
+            parts = [plane, *(smoothing.adjoint(plane) for smoothing in own)]
+            return [finish(first + k, part) for k, part in enumerate(parts)]
+
+        for results in self._inner.adjoint(image, split):
+            yield from results
+
+
+class Background:
+    """One plane, whose image is a pattern times a smooth field."""
+
+    error = 0.0
+    error_extent_px: tuple[int, ...] = (1, 1)
+
+    def __init__(self, pattern: np.ndarray, sigma_px: float) -> None:
+        self._pattern, self._field = pattern, Smoothing(pattern.shape, (sigma_px, sigma_px))
+        self.dtype, self.image_shape, self.plane_shapes = pattern.dtype, pattern.shape, [self._field.shape]
+
+    def forward(self, plane: Plane, reporter: Reporter = SILENT) -> np.ndarray:
+        reporter.advance()
+        return self._pattern * self._field.forward(plane(0))
+
+    def adjoint(self, image: np.ndarray, finish: Finish) -> Iterator[Any]:
+        yield finish(0, self._field.adjoint(image * self._pattern))

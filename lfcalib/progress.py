@@ -1,0 +1,184 @@
+"""How slow work tells of its progress, and is paused or stopped."""
+
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass
+
+from lfcalib.errors import Interrupted
+
+
+@dataclass(frozen=True)
+class Activity:
+    text: str
+
+
+@dataclass(frozen=True)
+class Progress:
+    """An event of a slow function: `done` of `total` steps of the work that `text` names are behind it.
+
+    Examples
+    --------
+    >>> events = []
+    >>> _ = lfcalib.simulate("microscope-small", "psf.h5", listener=events.append)
+    >>> events[-1].done == events[-1].total
+    True
+    """
+
+    text: str
+    done: int
+    total: int
+
+
+@dataclass(frozen=True)
+class Notice:
+    """An event with a remark in `text`: a warning, or a fault that was overcome. A run logs it in its file too.
+
+    Examples
+    --------
+    >>> lfcalib.Notice("The camera is back.").text
+    'The camera is back.'
+    """
+
+    text: str
+
+
+Listener = Callable[[object], object]
+
+
+def guarded(listener: Listener | None) -> Listener:
+    """A listener's fault must not cost a night's scan."""
+
+    def announce(event: object) -> None:
+        try:
+            if listener is not None:
+                listener(event)
+        except Exception as error:
+            warnings.warn(f"A listener failed, and the run goes on: {error!r}", stacklevel=1)
+
+    return announce
+
+
+class Control:
+    """Pauses or stops a slow function from another thread. A stop is final, so each call needs a new one.
+
+    Examples
+    --------
+    >>> control = lfcalib.Control()
+    >>> control.pause(); control.proceed(); control.stop()
+    >>> control.is_paused, control.is_stopped
+    (False, True)
+    """
+
+    def __init__(self) -> None:
+        self.is_paused = False
+        self.is_stopped = False
+        self._cancel = threading.Event()  # what the drivers watch
+
+    def pause(self) -> None:
+        self.is_paused = True
+        self._cancel.set()
+
+    def proceed(self) -> None:
+        self.is_paused = False
+
+    def stop(self) -> None:
+        self.is_stopped = True
+        self._cancel.set()
+
+    def _checkpoint(self) -> None:
+        while self.is_paused and not self.is_stopped:
+            time.sleep(0.05)
+        if self.is_stopped:
+            raise Interrupted
+
+
+class Reporter:
+    """What every slow function takes. Any thread may call it.
+
+    `checkpoint` and `advance` wait out a pause, and raise `Interrupted` after a stop. A run has its own checkpoint.
+    """
+
+    def __init__(
+        self,
+        listener: Listener | None = None,
+        control: Control | None = None,
+        checkpoint: Callable[[], None] | None = None,
+    ) -> None:
+        self.announce, self.checkpoint = guarded(listener), checkpoint or (control or Control())._checkpoint
+        self._add: Callable[[float], None] = lambda steps: None
+        self._part_steps: float | None = None
+
+    def counting(self, text: str, total: int) -> "Reporter":
+        """Return a reporter for work of `total` steps. On a `part`, they are shared out over that part."""
+        counter, lock, done = self.uncounted(), threading.Lock(), 0.0
+
+        def add(steps: float) -> None:
+            nonlocal done
+            if self._part_steps is not None:
+                return self._add(steps * self._part_steps / max(total, 1))
+            with lock:
+                done += steps
+                self.announce(Progress(text, min(round(done), total), total))
+
+        counter._add = add
+        counter.advance(0)
+        return counter
+
+    def part(self, steps: float) -> "Reporter":
+        """Return a reporter for a function that counts its own steps, and stands for so many of these."""
+        part = copy(self)
+        part._part_steps = steps
+        return part
+
+    def stoppable_by(self, event: threading.Event) -> "Reporter":
+        def checkpoint() -> None:
+            if event.is_set():
+                raise Interrupted
+            self.checkpoint()
+
+        other = copy(self)
+        other.checkpoint = checkpoint
+        return other
+
+    def uncounted(self) -> "Reporter":
+        return Reporter(self.announce, checkpoint=self.checkpoint)
+
+    def advance(self, steps: float = 1) -> None:
+        self.checkpoint()
+        self._add(steps)
+
+    def activity(self, text: str) -> None:
+        self.announce(Activity(text))
+
+    def notice(self, text: str) -> None:
+        self.announce(Notice(text))
+
+
+SILENT = Reporter()
+
+
+class Pace:
+    """Estimates the time that one stage of work has left, from its own steps alone."""
+
+    # The first steps of a stage also compile and warm up, so they are not timed. The next ones need time to tell.
+    _UNTIMED_FRACTION, _SETTLING_S = 0.02, 1.5
+
+    def __init__(self) -> None:
+        self._last = Progress("", 0, 0)
+        self._first: tuple[float, int] | None = None
+
+    def seconds_left(self, event: Progress, now_s: float) -> float | None:
+        if (event.text, event.total) != (self._last.text, self._last.total) or event.done < self._last.done:
+            self._first = None
+        self._last = event
+        if self._first is None:
+            if event.done >= max(1, min(self._UNTIMED_FRACTION * event.total, 50)):
+                self._first = now_s, event.done
+            return None
+        elapsed_s, steps = now_s - self._first[0], event.done - self._first[1]
+        if elapsed_s < self._SETTLING_S or steps < 2 or event.done >= event.total:
+            return None
+        return elapsed_s * (event.total - event.done) / steps

@@ -1,0 +1,87 @@
+"""The verdict on a finished calibration, from a few of today's frames, and what has changed if it no longer holds."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+import numpy as np
+
+from lfcalib.estimation.estimate import Estimate
+from lfcalib.estimation.locating import Located
+from lfcalib.estimation.registration import blurred
+from lfcalib.geometry.lens_grid import from_nearest_lenslet
+from lfcalib.quality.verdict import Verdict
+
+# Of a window's peak. Fainter pixels hold mostly noise.
+_LIT_FRACTION = 0.02
+
+
+class Change(StrEnum):
+    SOURCE_SHIFT = "source_shift"
+    ARRAY_SHIFT = "array_shift"
+    FOCUS = "focus"
+    APERTURE = "aperture"
+    SATURATION = "saturation"
+    UNKNOWN = "unknown"
+    FAILED_RUN = "failed_run"
+
+
+@dataclass(repr=False)
+class Verification(Verdict):
+    """`depths` are those that were tried. `changes` describes each change that was found."""
+
+    changes: dict[Change, str] = field(default_factory=dict)
+    frames: int = 0
+    brightness: float = 1.0  # of the source, over that at the calibration
+    setup: dict[str, str] = field(default_factory=dict)  # as the recipe described it
+    pairs: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)  # by depth: a fresh window, and H's
+
+    @property
+    def ok(self) -> bool:
+        return super().ok and not self.changes
+
+    @property
+    def summary(self) -> str:
+        worst = max((depth.findings.error for depth in self.depths if depth.findings.error), key=lambda e: e.percent)
+        count = len(self.depths)
+        error = f"H's error is now {'up to ' * (count > 1)}{worst.text}, in {self.frames} frames"
+        error += f" at {count} depth{'s' * (count > 1)}."
+        if self.ok:
+            unproven = f" Unproven: {'; '.join(self._unproven)}." if self._unproven else ""
+            return f"Passed: {error} The source is {self.brightness:.2f} times as bright as it was.{unproven}"
+        setup = ", ".join(f"{label}: {text}" for label, text in self.setup.items())
+        return " ".join(
+            [f"Failed: {error}", *self.changes.values(), *[f"It was calibrated with {setup}."] * bool(setup)]
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        found = {"changes": dict(self.changes), "frames": self.frames, "brightness": round(self.brightness, 3)}
+        return super().to_json() | found
+
+
+def aperture_ratio(looks: list[Located], centre: np.ndarray, basis: np.ndarray) -> Estimate:
+    """Return the micro images' rms radius over that in H. A micro image is the aperture's image, whatever the focus.
+
+    `centre` is a voxel under a lenslet's centre, and the columns of `basis` lead to two of its neighbours.
+    """
+    squares = [_micro_images(look, centre, basis)[1] for look in looks]
+    return Estimate.mean_of([np.sqrt(max(now / then, 0)) for now, then in squares])
+
+
+def inner_misfit(looks: list[Located], centre: np.ndarray, basis: np.ndarray) -> float:
+    """Return the fraction of the energy that H misses in the micro images' middle, which any aperture lights."""
+    misfits = []
+    for look in looks:
+        squares, means = _micro_images(look, centre, basis)
+        now, then = blurred(np.array([look.window, look.pattern]))[:, squares < min(means) / 2]
+        misfits.append(1 - (now @ then) ** 2 / ((now @ now) * (then @ then) + 1e-30))
+    return float(np.mean(misfits))
+
+
+def _micro_images(look: Located, centre: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each pixel's squared distance from its lenslet's centre, and its mean over the frame's and H's light."""
+    pixels = np.moveaxis(np.indices(look.window.shape), 0, -1) - np.array(look.window.shape) // 2
+    squares = np.square(from_nearest_lenslet(pixels + look.voxel - centre, basis)).sum(axis=-1)
+    smooth = blurred(both := np.array([look.window, look.pattern]))
+    is_lit = (smooth > _LIT_FRACTION * smooth.max(axis=(1, 2), keepdims=True)).any(axis=0)
+    return squares, both[:, is_lit] @ squares[is_lit] / both[:, is_lit].sum(axis=1)

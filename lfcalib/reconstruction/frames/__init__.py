@@ -1,1 +1,0 @@
-"""From a raw frame to a rectified one."""

@@ -1,0 +1,85 @@
+"""Making the optics and H agree with the mean micro image of a frame."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from lfcalib.errors import InputError
+from lfcalib.fitting.micro_image import MicroImageModel, fit_pupil, with_floor
+from lfcalib.frames.micro_image import MicroImage, as_cells, mean_micro_image
+from lfcalib.optics.computed_psf import ComputedPsf
+from lfcalib.optics.description import Optics
+from lfcalib.reconstruction.model import Matching
+
+# A scene lights the pupil as the sample does, which a white frame need not, so it is preferred if its mean micro image
+# is known this well. Real pupils differ from their data sheets by 11 % or more, so a vaguer one than the second is of
+# little use.
+_PREFERRED_UNCERTAINTY, _USABLE_UNCERTAINTY = 0.05, 0.2
+# Optics whose micro image is this close stay as they are.
+_CLOSE_ENOUGH = 0.03
+# Between the micro images the model is nearly dark, and a ratio to it would be mostly error.
+_GAIN_DAMPING, _GAIN_LIMITS = 0.1, (0.2, 3.0)
+_LEAST_FLOOR = 0.03
+# A guard plane lies this fraction of the depths' half range beyond each end, and at least a step.
+_GUARD_FRACTION = 0.35
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a frame shows of the pupil."""
+
+    micro_image: MicroImage | None
+    origin: str  # "scene" or "white frame"
+    offset_counts: float  # to add to the frame, where the dark frame was brighter than the scene's darkest pixels
+    floor: float
+
+
+def evidence_of(image: np.ndarray, seen: np.ndarray, cell: tuple[int, ...], white: MicroImage | None) -> Evidence:
+    cells = as_cells(image, cell)[as_cells(seen, cell).all(axis=(2, 3))]
+    if len(cells) < 4:
+        return Evidence(white, "white frame", 0.0, _LEAST_FLOOR)
+    levels = cells.mean(axis=(1, 2))
+    dim = cells[levels <= np.median(levels)]
+    darkest = np.unravel_index(dim.mean(axis=0).argmin(), cell)
+    level, error = float(dim[:, *darkest].mean()), float(dim[:, *darkest].std() / math.sqrt(len(dim)))
+    offset = -level if -level > 4 * error else 0.0
+    scene, floor = mean_micro_image(image + offset, seen, cell), max(level / max(levels.mean(), 1e-30), _LEAST_FLOOR)
+    if scene is None or scene.uncertainty > (_PREFERRED_UNCERTAINTY if white else _USABLE_UNCERTAINTY):
+        return Evidence(white, "white frame", offset, floor)
+    return Evidence(scene, "scene", offset, floor)
+
+
+def matched_optics(optics: Optics, measured: MicroImage | None) -> Optics:
+    if measured is None:
+        return optics
+    as_given = with_floor(measured.values, MicroImageModel(optics).render(optics))[0]
+    if measured.residual(as_given) < math.hypot(_CLOSE_ENOUGH, measured.uncertainty):
+        return optics
+    return fit_pupil(optics, measured).optics
+
+
+def with_guard_planes(optics: Optics) -> Optics:
+    """Add a depth beyond each end, after the others, for the light that would otherwise pile up in the end planes."""
+    z_mm = optics.depths.z_mm
+    if len(z_mm) > 1:
+        beyond_mm = np.ptp(z_mm) * max(_GUARD_FRACTION / 2, 1 / (len(z_mm) - 1))
+        for guard_mm in (min(z_mm) - beyond_mm, max(z_mm) + beyond_mm):
+            # A depth that no lens images, or that is past the limits, gets no guard.
+            with suppress(InputError):
+                optics = ComputedPsf(optics.with_depths([*optics.depths.z_mm, round(guard_mm, 9)])).optics
+    return optics
+
+
+def matching_for(evenly_lit_cell: np.ndarray, evidence: Evidence) -> Matching:
+    """Return the gain for each pixel with which an even volume gives the mean micro image."""
+    measured, gain = evidence.micro_image, np.ones(evenly_lit_cell.shape)
+    if measured is not None:
+        model, floor = with_floor(measured.values, own := evenly_lit_cell / evenly_lit_cell.mean())
+        # The background can add even light, but not take it away.
+        model = model if floor > 0 else own
+        ratio = np.clip((measured.values + _GAIN_DAMPING) / (np.maximum(model, 0) + _GAIN_DAMPING), *_GAIN_LIMITS)
+        # As in a Wiener filter, a difference counts as far as it stands out of its uncertainty.
+        gain = ratio ** max(0.0, 1 - (measured.uncertainty / max(measured.residual(model), 1e-9)) ** 2)
+    return Matching(gain.round(3), round(float(evidence.floor), 3))

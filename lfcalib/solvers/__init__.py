@@ -1,0 +1,1 @@
+"""Richardson–Lucy, its acceleration and its stopping rules, on any operator."""
