@@ -9,6 +9,7 @@ from PyQt5.QtGui import QMouseEvent
 from PyQt5.QtWidgets import QApplication, QFileDialog, QMessageBox
 
 from lfcalib_ui.main_window import MainWindow
+from lfcalib_ui.widgets.banner import Banner
 from support import write_recipe
 
 
@@ -129,6 +130,14 @@ def user(qtbot, tmp_path, monkeypatch):
     monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *arguments: person.files.pop(0))
     # As in `lfcalib gui`: Qt objects must not be collected on the engine's threads.
     gc.disable()
+    # A fault is shown in a strip that the next message replaces, so each is noted where its text is shown.
+    faults, shown = [], Banner.tell
+
+    def tell(banner, text, *more, **options):
+        faults.extend([text] * ("fault in lfcalib" in text))
+        shown(banner, text, *more, **options)
+
+    monkeypatch.setattr(Banner, "tell", tell)
     person = User(qtbot, tmp_path)
     yield person
     message = person.message
@@ -137,4 +146,4 @@ def user(qtbot, tmp_path, monkeypatch):
     person.window = None
     gc.collect()
     gc.enable()
-    assert "fault in lfcalib" not in message
+    assert "fault in lfcalib" not in message and not faults

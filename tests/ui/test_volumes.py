@@ -67,6 +67,7 @@ def test_a_dragged_region_of_a_series_is_reconstructed_and_stepped_through(user,
         user.mouse(QEvent.MouseMove, point, 0)
     user.mouse(QEvent.MouseButtonRelease, ends[1], 0, Qt.NoButton)
     assert np.abs(np.subtract(page._region(), (70, 60, 91, 141))).max() <= 2
+    user.click(page.switches["auto"])
     user.click(page.switches["anti_alias"])
     user.click(page.start, tmp_path / "volume.zarr")
     user.click(page.view.maximum)
@@ -107,6 +108,7 @@ def test_the_pattern_follows_the_form_and_a_computed_psf_opens_with_its_optics(u
     assert inspect.psf is None and inspect.browser.H.values is None and not inspect.table.rows
 
 
+@pytest.mark.sweep(always=0)
 def test_beads_are_fitted_and_the_fit_is_marked_when_its_inputs_change(user, tmp_path):
     instrument, page = Instrument.at_random(0), user.window.optics
     for name, image in (("beads", instrument.stack(9)), ("white", instrument.white())):

@@ -196,6 +196,9 @@ class AcquirePage(QWidget):
     def _measure_again(self, depths: list[int]) -> None:
         assert self.run is not None
         path, changes = self.run.path, Changes(tuple(depths), measure_steps=self._is_step_wrong(depths))
+        if changes.measure_steps:
+            # The plan's steps have proved wrong, and the next run must not take them again.
+            self._workspace.draft.put({"depths.step_mm": None, "depths.step_matrix_mm": None})
         self._next = lambda: self.resume_run(path, changes)
         self._ended() if self.task is None else self.task.control.stop()
 

@@ -11,15 +11,18 @@ from PyQt5.QtWidgets import QGridLayout, QTabWidget, QWidget
 import lfcalib
 from lfcalib import load
 from lfcalib.acquisition.events import ProofSeen
-from lfcalib.acquisition.resuming import Changes
+from lfcalib.acquisition.resuming import Changes, stored_recipe
+from lfcalib.commands.shared import scratch_folder
 from lfcalib.files.access import require_writable
 from lfcalib.files.psf import INTERPOLATED, MISSING, MODELLED, Psf
-from lfcalib.optics.description import Optics, parse_optics
+from lfcalib.optics.description import Optics, load_optics, parse_optics
 from lfcalib.quality.report import write_report
 from lfcalib.quality.verdict import DepthVerdict, Verdict, stored_verdicts
+from lfcalib.quality.verification import Verification
 from lfcalib_ui.state.task_lanes import Task
 from lfcalib_ui.state.workspace import PSF_KINDS, Workspace
 from lfcalib_ui.views.compare_view import CompareView
+from lfcalib_ui.views.field_view import FieldView
 from lfcalib_ui.views.proof_view import ProofView, stored_proof
 from lfcalib_ui.views.psf_browser import PsfBrowser
 from lfcalib_ui.views.verdict_table import DepthRow, VerdictTable
@@ -40,6 +43,7 @@ class InspectPage(QWidget):
         self.psf: Psf | None = None
         self.browser, self.table = PsfBrowser(workspace.view_lane), VerdictTable()
         self.proof, self.compare, self.tabs = ProofView(), CompareView(workspace), QTabWidget()
+        self.field = FieldView(workspace)
         self._verdicts: dict[int, DepthVerdict] = {}
         self.name, self.facts = narrow(label("No file is open", "title")), text_box()
         self.edit = button("Open these optics on the Optics page", self._edit_optics)
@@ -47,6 +51,7 @@ class InspectPage(QWidget):
         for title, page in {
             "H and H′": self.browser,
             "Proof": self.proof,
+            "Field": self.field,
             "Compare": self.compare,
             "Origin": about,
         }.items():
@@ -56,19 +61,30 @@ class InspectPage(QWidget):
         self.open = button("Open…", self.choose_file, "primary")
         self.check = button("Check", lambda: self._work("Checking", _judge, self._show_verdict))
         self.resume = button("Resume the run", self._resume, "primary")
-        self.picture = button("Save picture…", self._save_picture)
-        self.report = button("Save report…", self._save_report)
+        self.picture = button("Picture…", self._save_picture)
+        self.report = button("Report…", self._save_report)
         self.export = button("Export…", self._export)
+        self.verify = button("Verify…", self._verify, tip="Test on the rig, in a few frames, whether it still holds.")
         self.close_file = button("Close", lambda: self.show_psf(None))
         self.reconstruct = button("Reconstruct", lambda: self.psf and self.wants_to_reconstruct.emit(self.psf.path))
         grid = QGridLayout()
-        buttons = self.open, self.close_file, self.check, self.reconstruct, self.export, self.picture, self.report
+        buttons = (
+            self.open,
+            self.close_file,
+            self.check,
+            self.reconstruct,
+            self.export,
+            self.picture,
+            self.report,
+            self.verify,
+        )
         for k, widget in enumerate(buttons):
             grid.addWidget(widget, *divmod(k, 4))
         verdicts = group("Verdicts", self.table, row(self.redo, self.resume))
         side = holding(column(self.name, self.size_text, grid, (verdicts, 1)))
         self.setLayout(row(splitter("inspect", (self.tabs, 58), (side, 42)), margin=10))
         self.table.picked.connect(self.browser.boxes["z"].setValue)
+        self.compare.picked.connect(self.browser.boxes["z"].setValue)
         self.browser.boxes["z"].valueChanged.connect(self._show_depth)
         for lane in (workspace.file_lane, workspace.rig_lane):
             lane.changed.connect(self._show_state)
@@ -90,6 +106,7 @@ class InspectPage(QWidget):
     def show_psf(self, psf: Psf | None) -> None:
         self.psf = None
         self.compare.set_psf(psf)
+        self.field.set_psf(psf)
         self.browser.show_psf(psf)
         self.name.setText("No file is open" if psf is None else psf.path.name)
         if psf is None:
@@ -190,6 +207,20 @@ class InspectPage(QWidget):
     def _edit_optics(self) -> None:
         if self.psf is not None and self.psf.optics_toml is not None:
             self.wants_to_edit.emit(parse_optics(self.psf.optics_toml, self.psf.path.name))
+        else:
+            self._work("Reading the fitted optics", _fitted_optics, self.wants_to_edit.emit)
+
+    def _verify(self) -> None:
+        def show(found: Verification) -> None:
+            workspace.banner.tell(f"{path.name}, today. {found.summary}", found.standing, about=path)
+
+        workspace, psf = self._workspace, self.psf
+        if psf is not None and workspace.confirm("Verify", "The stage will move to the calibrated depths. Go on?"):
+            path, driver = psf.path, stored_recipe(psf.path, may_be_copy=True).recipe.stage.driver
+            changes = Changes(limits_mm=workspace.draft.limits_mm(driver))
+            workspace.at_rig(
+                "Verifying", lambda session: workspace.manual_rig.verify(session, path, changes), then=show
+            )
 
     def _resume(self) -> None:
         if self.psf is not None:
@@ -209,7 +240,8 @@ class InspectPage(QWidget):
             widget.setEnabled(psf is not None and workspace.file_lane.current is None)
         for widget in (self.picture, self.close_file, self.reconstruct):
             widget.setEnabled(psf is not None)
-        self.edit.setEnabled(psf is not None and psf.optics_toml is not None)
+        self.edit.setEnabled(psf is not None and (psf.optics_toml is not None or bool((psf.state == MODELLED).any())))
+        self.verify.setEnabled(psf is not None and psf.is_measured and workspace.rig_lane.current is None)
         self.redo.setText(f"Measure depth {self.browser.place[2]} again…")
         self.redo.setEnabled(psf is not None and psf.is_measured and workspace.rig_lane.current is None)
         can_refine = (
@@ -219,6 +251,11 @@ class InspectPage(QWidget):
         self.resume.setEnabled(
             psf is not None and (psf.has_work_left or can_refine) and workspace.rig_lane.current is None
         )
+
+
+def _fitted_optics(psf: Psf, task: Task) -> Optics:
+    with scratch_folder() as folder:
+        return load_optics(lfcalib.convert(psf, folder / "fitted.toml", **task.hooks))
 
 
 def _judge(psf: Psf, task: Task) -> Verdict:

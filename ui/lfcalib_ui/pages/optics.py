@@ -29,10 +29,11 @@ _USUAL = {
     "depths": ("z_mm",),
 }
 _INFOS: dict[str, dict[str, FieldInfo]] = {
-    "": {name: Optics.model_fields[name] for name in ("wavelength_nm", "oversampling")},
+    "": {name: Optics.model_fields[name] for name in ("wavelength_nm", "bandwidth_nm", "diffraction", "oversampling")},
     "objective": description.Objective.model_fields,
     "array": description.Array.model_fields,
     "sensor": description.Sensor.model_fields,
+    "sample": description.Sample.model_fields,
     "depths": description.Depths.model_fields,
     "source": description.Source.model_fields,
     "aberrations": {name: FieldInfo.from_annotated_attribute(float, Field(0.0)) for name in ZERNIKE_ORDERS},
@@ -43,7 +44,9 @@ _FOLDS = {
     "array": "Lenslets",
     "aberrations": "Aberrations, rms in waves",
     "source": "The bead",
-    "": "Sampling",
+    "sample": "The sample",
+    "sensor": "Sensor",
+    "": "Light and sampling",
 }
 
 

@@ -32,6 +32,8 @@ _DEPTHS = Field(title="Depths", description="The stage's z at each depth: a list
 _DEPTHS.annotation = list[float]
 _FOLDS = {
     "source": "Point source",
+    "field": "The whole field",
+    "setup": "Lens, focus, stop and filter",
     "motion": "Stage: limits, homing and backlash",
     "cell": "Lens array",
     "exposure": "Exposure",

@@ -13,6 +13,7 @@ from PyQt5.QtWidgets import QGridLayout, QLineEdit, QSpinBox, QTabWidget, QWidge
 import lfcalib
 from lfcalib import InputError, Region, Volume
 from lfcalib.commands.shared import PsfLike
+from lfcalib.commands.volume_report import write_volume_report
 from lfcalib.commands.volumes import preview
 from lfcalib.reconstruction.output.journal import Journal
 from lfcalib_ui.state.field_names import in_window_words
@@ -41,9 +42,11 @@ from lfcalib_ui.widgets.picture_file import save_pictures
 _VOLUME_KINDS = "ImageJ stack (*.tif);;OME-Zarr (*.zarr)"
 # By the keyword that each sets.
 _SWITCHES = {
+    "auto": ("Auto", "Recommended. Match H to the frames, keep false structure out, and choose the iterations."),
     "accelerate": ("Accelerate", "About a fifth of the iterations, for the same sharpness."),
-    "anti_alias": ("Anti-alias", "Filter out the lens grid near the focal plane."),
+    "anti_alias": ("Anti-alias", "Solve in a basis that is too smooth for a lattice."),
     "metric": ("Metric", "Resample to one voxel size at even depths."),
+    "absolute": ("Absolute", "Give values in units of the calibration's source. It needs the exposure."),
     "exact": ("Exact", "Never compress H. Long work is otherwise sped up, within H's own noise."),
 }
 
@@ -61,34 +64,51 @@ class ReconstructPage(QWidget):
         self.iterations, self.region = QSpinBox(), QLineEdit()
         self.iterations.setRange(0, 10_000)
         self.iterations.setSpecialValueText("auto")
-        set_tip(self.iterations, "Auto stops where further steps would fit only noise.")
+        set_tip(self.iterations, "Auto stops where further steps no longer help.")
         self.region.setPlaceholderText("all")
         set_tip(self.region, "Top, left, height and width, in sensor pixels. Or drag on the raw frame.")
+        self.voxel, self.depths, self.exposure = QSpinBox(), QLineEdit(), QLineEdit()
+        self.voxel.setRange(1, 1023)
+        self.voxel.setSuffix(" px")
+        set_tip(self.voxel, "A voxel's side, in rectified pixels. Larger voxels make smaller files, sooner.")
+        self.depths.setPlaceholderText("the PSF's")
+        set_tip(self.depths, "START:STOP:STEP in mm, in place of the optics' own depths.")
+        self.exposure.setPlaceholderText("exposure, s")
+        set_tip(self.exposure, "The frames' exposure in seconds. Left empty, it is that of the calibration.")
         self.switches, switches = {}, QGridLayout()
         for k, (name, (text, tip)) in enumerate(_SWITCHES.items()):
-            self.switches[name] = check_box(text, lambda: None, is_checked=name == "accelerate")
+            self.switches[name] = check_box(text, self._show_state, is_checked=name in ("auto", "accelerate"))
             set_tip(self.switches[name], tip)
-            switches.addWidget(self.switches[name], 0, k)
+            switches.addWidget(self.switches[name], *divmod(k, 3))
         self.start = button("Reconstruct…", self._reconstruct, "primary")
         self.open = menu_button(
             "Open", lambda: {"A .tif volume…": self._choose_tiff, "A .zarr volume…": self._choose_zarr}
         )
-        self.picture = button("Save picture…", self._save_picture)
+        self.picture = button("Picture…", self._save_picture)
+        self.report = button("Report…", self._save_report, tip="Write a page with the verdict and every plane.")
         self.napari = button("napari", self._hand_to_napari, tip="Open the volume in napari, if that is installed.")
         self.facts = text_box()
         self.frames, self.view, self.tabs = FrameView(workspace), VolumeView(workspace), QTabWidget()
         self.residual = ImagePanel("The frame less what the volume predicts")
         for page, title in ((self.frames, "Frame"), (self.view, "Volume"), (self.residual, "Residual")):
             self.tabs.addTab(page, title)
-        numbers = row(label("Iterations"), self.iterations, label("Region"), (self.region, 1))
+        switches.setVerticalSpacing(0)
+        switches.addWidget(self.exposure, 1, 3)
+        numbers = QGridLayout()
+        numbers.setVerticalSpacing(4)
+        fields = {"Iterations": self.iterations, "Region": self.region, "Voxel": self.voxel, "Depths": self.depths}
+        for k, (name, field) in enumerate(fields.items()):
+            numbers.addWidget(label(name), k // 2, 2 * (k % 2))
+            numbers.addWidget(field, k // 2, 2 * (k % 2) + 1)
         left = column(
             row(label("PSF", "title"), (self.psf_name, 1), self.psf),
             self.inputs,
             numbers,
             switches,
             self.start,
-            (group("Volume", row(self.open, self.picture, self.napari), (self.facts, 1)), 1),
+            (group("Volume", row(self.open, self.picture, self.report, self.napari), (self.facts, 1)), 1),
         )
+        left.setSpacing(4)
         self.setLayout(row(splitter("reconstruct", (holding(left), 31), (self.tabs, 69)), margin=10))
         self.inputs.changed.connect(self._inputs_changed)
         workspace.optics.changed.connect(lambda: self._inputs_changed() if self._uses_the_form else None)
@@ -143,7 +163,10 @@ class ReconstructPage(QWidget):
         self.frames.load(None)
         if self.isVisible() and (frames := self.inputs.path("Frames")):
             self.tabs.setCurrentWidget(self.frames)
-            self.frames.load(partial(preview, self._chosen_psf(), frames, **self.inputs.options()))
+            psf, options = self._chosen_psf(), self.inputs.options()
+            self.frames.load(
+                partial(preview, psf, frames, **options), partial(lfcalib.preview, frames, optics=psf, **options)
+            )
 
     def _region(self) -> Region | None:
         numbers = numbers_in(self.region.text(), "The region")
@@ -176,6 +199,10 @@ class ReconstructPage(QWidget):
             return
         options: dict[str, Any] = self.inputs.options() | {name: box.isChecked() for name, box in self.switches.items()}
         options |= {"region": self._region(), "iterations": self.iterations.value() or "auto", "overwrite": True}
+        if len(exposure_s := numbers_in(self.exposure.text(), "The exposure")) > 1:
+            raise InputError(f"The exposure takes one number with a decimal point, not {self.exposure.text()!r}.")
+        options |= {"voxel_px": self.voxel.value(), "depths": self.depths.text().strip() or None}
+        options["exposure_s"] = exposure_s[0] if exposure_s else None
         if not (
             output := workspace.choose_to_save("Volume to write", Path(f"{frames.stem}_volume.tif"), _VOLUME_KINDS)
         ):
@@ -204,7 +231,8 @@ class ReconstructPage(QWidget):
             if volume.residual is not None:
                 self.residual.show_signed(volume.residual)
             size = f"{volume.path.name}: {' × '.join(map(str, volume.shape[-3:]))} voxels"
-            lines = [size + f", {volume.frames} frames" * (volume.frames > 1), volume.verdict, *volume.warnings]
+            lines = [size + f", {volume.frames} frames" * (volume.frames > 1), *volume.warnings]
+            lines += [volume.verdict, *volume.choices]
             self.facts.setPlainText(in_window_words("\n".join(filter(None, lines))))
             self.tabs.setCurrentWidget(self.view)
             self._workspace.remember(volume.path)
@@ -215,6 +243,13 @@ class ReconstructPage(QWidget):
             save_pictures(self.tabs.currentWidget(), path)
             self._workspace.banner.tell(f"Wrote {path}.")
 
+    def _save_report(self) -> None:
+        volume, workspace = self.view.volume, self._workspace
+        assert volume is not None and volume.path is not None
+        if path := workspace.choose_to_save("Save the report", volume.path.with_suffix(".html"), "HTML (*.html)"):
+            done = lambda _: workspace.banner.tell(f"Wrote {path}.")  # noqa: E731
+            workspace.view_lane.start(Task("Writing the report", lambda _: write_volume_report(volume, path), done))
+
     def _hand_to_napari(self) -> None:
         if importlib.util.find_spec("napari") is None:
             raise InputError('napari is not installed beside lfcalib. To get it: pip install "napari[all]"')
@@ -222,6 +257,9 @@ class ReconstructPage(QWidget):
         QProcess.startDetached(sys.executable, ["-m", "napari", str(self.view.volume.path.absolute())])
 
     def _show_state(self) -> None:
+        for name in ("accelerate", "anti_alias"):
+            self.switches[name].setEnabled(not self.switches["auto"].isChecked())
         self.start.setEnabled(self._workspace.volume_lane.current is None)
-        self.napari.setEnabled(self.view.volume is not None)
+        for widget in (self.napari, self.report):
+            widget.setEnabled(self.view.volume is not None)
         self.tabs.setTabEnabled(self.tabs.indexOf(self.residual), self.residual.values is not None)

@@ -18,6 +18,7 @@ from lfcalib_ui.state.task_lanes import Task
 from lfcalib_ui.state.workspace import Workspace
 from lfcalib_ui.views.camera_view import CameraView
 from lfcalib_ui.views.forms.device_chooser import DeviceChooser
+from lfcalib_ui.views.recorder import Recorder
 from lfcalib_ui.views.stage_controls import StageControls
 from lfcalib_ui.widgets.building import (
     button,
@@ -43,7 +44,7 @@ class SetupPage(QWidget):
     def __init__(self, workspace: Workspace) -> None:
         super().__init__()
         self._workspace, self._manual_rig = workspace, workspace.manual_rig
-        self._looked_at_s, self._is_watching = 0.0, True
+        self._looked_at_s, self._is_watching, self._is_finding = 0.0, True, False
         self.view, self.stage = CameraView(self._manual_rig), StageControls(workspace, self._do)
         self.choosers = {kind: DeviceChooser(workspace, kind) for kind in KINDS}
         self.simulate = button("Use the simulator", self._use_simulator)
@@ -61,19 +62,23 @@ class SetupPage(QWidget):
         self.automatic = button(
             "Auto", self._find_exposure, tip="Find the exposure that nearly fills the camera's range."
         )
+        self.find = button("Find", self._find_source, tip="Expose for the source, and zoom to it.")
+        self.centre = button("Centre", self._centre_source, tip="Move the stage until the source is in the middle.")
+        self.recorder = Recorder(workspace, self._do, self.exposure_s.value)
         self.save = button("Save frame…", self._save_frame)
         self.white = button("Take white", self._take_white)
         self.dark = button("Take dark", lambda: self._do("Taking the dark frame", self._manual_rig.take_dark))
         self.frames_text = fixed_lines(label(role="faint", wrap=True), 3)
         exposure = row(label("Exposure"), (self.exposure_s, 1), self.automatic, self.live)
         self._needing_rig = [
+            holding(row(label("Source"), self.find, self.centre, None, self.recorder)),
             group("Stage", self.stage),
             group("Camera", exposure, row(self.white, self.dark, self.save), self.frames_text),
         ]
         devices = group("Devices", *self.choosers.values(), row((self.simulate, 1), self.connection), self.identities)
-        controls = scrolling(column(devices, *self._needing_rig, None), keeps_width=True)
+        controls = scrolling(column(devices, *self._needing_rig[1:], None), keeps_width=True)
         self.drawers = scrolling(column(*(chooser.drawer for chooser in self.choosers.values()), None))
-        right = holding(row((self.drawers, 45), (self.view, 55)))
+        right = holding(column((row((self.drawers, 45), (self.view, 55)), 1), self._needing_rig[0]))
         self.setLayout(row(splitter("set up", (controls, 29), (right, 71)), margin=10))
         for chooser in self.choosers.values():
             chooser.toggled.connect(self._show_drawers)
@@ -122,6 +127,17 @@ class SetupPage(QWidget):
             then=self.exposure_s.setValue,
         )
 
+    def _find_source(self) -> None:
+        def zoom(exposure_s: float) -> None:
+            self.exposure_s.setValue(exposure_s)
+            self.live.setChecked(True)
+            self._is_finding = True
+
+        self._do("Finding the source", self._manual_rig.find_exposure, self.exposure_s.value(), then=zoom)
+
+    def _centre_source(self) -> None:
+        self._do("Centring the source", self._manual_rig.centre_source, self.exposure_s.value())
+
     def _save_frame(self) -> None:
         def write(task: Task) -> None:
             assert look is not None and path is not None
@@ -145,6 +161,11 @@ class SetupPage(QWidget):
     def _show_look(self, look: Look | None) -> None:
         if look is not None:
             self.view.show_look(look)
+            if self._is_finding:
+                self._is_finding = False
+                self.view.zoom.setChecked(look.pattern is not None)
+                if look.pattern is None:
+                    self._workspace.banner.warn("No source is in view. Switch it on, or jog until it shows.")
 
     def _end_live(self, error: BaseException) -> None:
         if not isinstance(error, Interrupted):

@@ -7,6 +7,8 @@ from pathlib import Path
 
 from lfcalib.acquisition import events
 from lfcalib.files.psf import Psf
+from lfcalib.fitting.problem import FitImproved
+from lfcalib.progress import Activity, Notice
 from lfcalib.quality.verdict import DepthVerdict, stored_verdicts
 
 _LOG_LINES = 500
@@ -22,6 +24,7 @@ class RunState:
     verdicts: dict[int, DepthVerdict] = field(default_factory=dict)
     checks: dict[str, events.Checked] = field(default_factory=dict)
     proofs: dict[int, events.ProofSeen] = field(default_factory=dict)
+    fits: dict[int, list[FitImproved]] = field(default_factory=dict)
     activity: str = ""
     log: deque[str] = field(default_factory=lambda: deque(maxlen=_LOG_LINES))
     done: int = 0
@@ -39,6 +42,7 @@ class RunState:
                 self.live, self.done, self.total = live, done, total
                 self.verdicts.pop(live.index, None)
                 self.proofs.pop(live.index, None)
+                self.fits.pop(live.index, None)
                 self._began = self._began or (time.monotonic(), done, self.paused_s)
             case events.StepsChecked(depth):
                 self.closures[depth] = event
@@ -46,10 +50,12 @@ class RunState:
                 self.verdicts[verdict.index] = verdict
             case events.Checked(check):
                 self.checks[check.name] = event
+            case FitImproved() if self.live is not None:
+                self.fits.setdefault(self.live.index, []).append(event)
             case events.ProofSeen(depth):
                 self.proofs[depth] = event
-            case events.Activity(text) | events.Notice(text):
-                self.activity = text if isinstance(event, events.Activity) else self.activity
+            case Activity(text) | Notice(text):
+                self.activity = text if isinstance(event, Activity) else self.activity
                 self.log.append(f"{time.strftime('%H:%M:%S')}  {text}")
 
     def recall(self, psf: Psf, except_depths: tuple[int, ...]) -> None:

@@ -8,8 +8,8 @@ from typing import Any
 from PyQt5.QtCore import QObject, Qt, pyqtSignal
 
 from lfcalib import Control, Interrupted
-from lfcalib.acquisition.events import Activity, Progress
 from lfcalib.acquisition.rig.worker_thread import Worker
+from lfcalib.progress import Activity, Progress
 
 _PATIENCE_S = 15.0
 
@@ -26,11 +26,6 @@ class Task:
     control: Control = field(default_factory=Control)
     share_done: float | None = None
     doing: str = ""
-
-    def progress(self, done: int, total: int) -> None:
-        self.share_done = done / total
-        if self.control.is_stopped:
-            raise Interrupted
 
     @property
     def hooks(self) -> dict[str, Any]:

@@ -11,11 +11,11 @@ from PyQt5.QtCore import QSettings
 from PyQt5.QtWidgets import QFileDialog, QMessageBox, QWidget
 
 from lfcalib import Control, InputError, Interrupted, LfcalibError
-from lfcalib.acquisition.events import Activity, Listener, Notice
 from lfcalib.acquisition.manual_rig import ManualRig
 from lfcalib.acquisition.session import Session
 from lfcalib.files.images.formats import IMAGE_SUFFIXES
 from lfcalib.files.loading import PSF_SUFFIXES, is_calibration, is_resumable
+from lfcalib.progress import Activity, Listener, Notice
 from lfcalib.recipe.reading import parse_toml, validate
 from lfcalib_ui.state.field_names import in_window_words
 from lfcalib_ui.state.optics_draft import OpticsDraft

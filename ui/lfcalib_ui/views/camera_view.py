@@ -11,6 +11,7 @@ from lfcalib_ui.widgets.image_panel import ImagePanel
 
 _BINS = 128
 _CONTRAST_STEPS, _HIGHEST_CONTRAST = 40, 100
+_SMALLEST_VIEW_PX = 24
 _SAMPLED_PX = 400_000
 
 
@@ -23,6 +24,7 @@ class CameraView(QWidget):
         self.saturation.setFixedHeight(self.fontMetrics().height() + 8)
         self.log = check_box("Log scale", lambda: self.panel.set_log(self.log.isChecked()))
         self.grid = check_box("Lens grid", self.draw_grid)
+        self.zoom = check_box("Zoom to the source", self._follow_source)
         self.contrast = letters_wide(slider(self._draw, _CONTRAST_STEPS), 16)
         self.look: Look | None = None
         self._is_white = False
@@ -33,7 +35,7 @@ class CameraView(QWidget):
         plot.hideAxis("left")
         self.histogram = plot.plot(stepMode="center", fillLevel=0, pen=None, brush=theme.ACCENT)
         plot.setLabel("bottom", "counts (histogram, log scale)")
-        options = column(self.saturation, row(label("Contrast"), self.contrast, None, self.log, self.grid))
+        options = column(self.saturation, row(label("Contrast"), self.contrast, None, self.zoom, self.log, self.grid))
         self.setLayout(column((self.panel, 1), options, plot))
         self.panel.box.sigRangeChanged.connect(self.draw_grid)
         self.clear()
@@ -54,8 +56,23 @@ class CameraView(QWidget):
         self.saturation.setText(
             f"⚠ Saturated: {look.saturated_px:,} pixels. Expose for less time."
             if look.saturated_px
-            else f"Brightest pixel: {look.range_counts[1] / full:.0%} of the range"
+            else f"Brightest pixel: {look.range_counts[1] / full:.0%} of the range."
         )
+        if (pattern := look.pattern) is not None:
+            size = f" The pattern is {max(pattern.box[2:])} px across{', and cut by the edge' * pattern.is_cut}."
+            self.saturation.setText(self.saturation.text() + size)
+        self._follow_source()
+
+    def _follow_source(self) -> None:
+        """The view stays put while the pattern fills a fair part of it, so that its size can be judged by eye."""
+        box, view = self.look.pattern.box if self.look and self.look.pattern else None, self.panel.focus
+        if not self.zoom.isChecked():
+            self.panel.set_focus(None)
+        elif box is not None and not (
+            view and view.contains(box) and max(view[2:]) < 6 * max(*box[2:], _SMALLEST_VIEW_PX)
+        ):
+            self.panel.set_focus(box.grown(max(*box[2:], _SMALLEST_VIEW_PX) // 2))
+        self.draw_grid()
 
     def show_whether_live(self, is_live: bool) -> None:
         if self.look is not None and not self._is_white:
@@ -87,5 +104,9 @@ class CameraView(QWidget):
     def draw_grid(self) -> None:
         grid, values = self._manual_rig.grid, self.panel.values
         if grid is None or values is None or not self.grid.isChecked():
-            return self.panel.mark()
+            # On a large sensor the pattern is a speck, so a box points it out.
+            pattern = self.look and self.look.pattern
+            return self.panel.mark(
+                *([marks.box(*pattern.box.grown(max(self.look.frame.shape) // 100))] if self.look and pattern else [])
+            )
         self.panel.mark(marks.lenslet_crosses(grid, self.panel.box.viewRange(), values.shape))

@@ -1,6 +1,7 @@
 """Comparing the open PSF with the optics, or with any other."""
 
-from PyQt5.QtWidgets import QWidget
+from PyQt5.QtCore import pyqtSignal
+from PyQt5.QtWidgets import QHeaderView, QTreeWidget, QTreeWidgetItem, QWidget
 
 import lfcalib
 from lfcalib.commands.shared import PsfLike
@@ -14,6 +15,8 @@ from lfcalib_ui.widgets.pair_view import PairView
 
 
 class CompareView(QWidget):
+    picked = pyqtSignal(int)
+
     def __init__(self, workspace: Workspace) -> None:
         super().__init__()
         self._workspace, self._z = workspace, 0
@@ -22,11 +25,17 @@ class CompareView(QWidget):
         self.other = button("Compare with a file…", self._choose_other)
         self.optics = button("Compare with the Optics page", lambda: self._compare(workspace.optics.whole()))
         self.pair = PairView("This PSF", "The other, scaled")
-        self.setLayout(column(row(self.other, self.optics, None), (self.pair, 1), margin=4))
+        self.table = QTreeWidget()
+        self.table.setHeaderLabels(["Depth", "Difference", "Shift in z", "Shift sideways"])
+        self.table.setRootIsDecorated(False)
+        self.table.header().setSectionResizeMode(QHeaderView.ResizeToContents)
+        self.table.itemClicked.connect(lambda item: self.picked.emit(self.table.indexOfTopLevelItem(item)))
+        self.setLayout(column(row(self.other, self.optics, None), (self.pair, 2), (self.table, 1), margin=4))
         self.show_depth(0)
 
     def set_psf(self, psf: Psf | None) -> None:
         self._psf, self.comparison = psf, None
+        self.table.clear()
         self.show_depth(0)
 
     def show_depth(self, z: int) -> None:
@@ -34,6 +43,7 @@ class CompareView(QWidget):
         if self.comparison is None or self._psf is None or z >= len(self.comparison.depths):
             return self.pair.show_pair("Choose what to hold the open PSF against.")
         depth, title = self.comparison.depths[z], depth_title(z, None if self._psf.z_mm is None else self._psf.z_mm[z])
+        self.table.setCurrentItem(self.table.topLevelItem(z))
         text = f"{title} against {self.comparison.other_name}: {depth.text}. {' '.join(self.comparison.notes)}"
         self.pair.show_pair(text, *depth.patterns)
 
@@ -45,6 +55,15 @@ class CompareView(QWidget):
         def show(comparison: Comparison) -> None:
             if psf is self._psf:
                 self.comparison = comparison
+                self.table.clear()
+                for z, depth in enumerate(comparison.depths):
+                    title = depth_title(z, None if psf is None or psf.z_mm is None else psf.z_mm[z])
+                    cells = (
+                        f"{depth.difference_percent:.1f} %",
+                        depth.shift_text,
+                        "{}, {} voxels".format(*depth.shift_voxels),
+                    )
+                    self.table.addTopLevelItem(QTreeWidgetItem([title.removeprefix("Depth "), *cells]))
                 self.show_depth(self._z)
 
         if (psf := self._psf) is not None:

@@ -11,7 +11,7 @@ from PyQt5.QtWidgets import QGridLayout, QLineEdit, QWidget
 
 from lfcalib import InputError
 from lfcalib_ui.state.workspace import IMAGE_KINDS, Workspace
-from lfcalib_ui.widgets.building import button, label, row, set_tip
+from lfcalib_ui.widgets.building import Part, button, label, row, set_tip
 
 # Each field's hint, and its longer tip.
 _FIELDS = {
@@ -19,8 +19,8 @@ _FIELDS = {
     "White": ("gives the lens grid", "A frame of an even scene. A measured PSF has its own lens grid."),
     "Dark": ("a file, or counts", "A dark frame, or the camera's offset in counts. A measured PSF has its own."),
     "Grid": ("pitch, row, column, degrees", "In pixels, in place of a white frame. The rotation may be left out."),
-    "Channel": ("only if several", "A name or a number."),
-    "Position": ("only if several", "A name or a number."),
+    "Channel": ("if several", "A name or a number."),
+    "Position": ("if several", "A name or a number."),
 }
 _FILES = ("Frames", "White", "Dark")
 
@@ -44,7 +44,11 @@ class FrameInputs(QWidget):
             set_tip(field, _FIELDS[name][1])
             field.editingFinished.connect(self._announce)
             across, down = divmod(k, len(_FIELDS) // columns)
-            buttons = [self.folder] * (name == "Frames") + [self.browse[name]] if name in _FILES else []
+            buttons: list[Part] = [self.folder] * (name == "Frames") + [self.browse[name]] if name in _FILES else []
+            if columns == 1 and name == "Position":
+                continue
+            if columns == 1 and name == "Channel":
+                buttons = [label("Position"), (self.fields["Position"], 1)]
             grid.addWidget(label(name), down, 2 * across)
             grid.addLayout(row((field, 1), *buttons), down, 2 * across + 1)
             grid.setColumnStretch(2 * across + 1, 2 - across)

@@ -1,4 +1,4 @@
-"""Fitting the optics to frames of beads, and seeing how well that went."""
+"""Fitting the optics to frames, and seeing how well that went."""
 
 import re
 from pathlib import Path
@@ -26,11 +26,13 @@ class FitView(QWidget):
         self._fitted_to: tuple[Optics, dict[str, str], str] | None = None
         self.inputs, self.z_step = FrameInputs(workspace, columns=2), QLineEdit()
         self.z_step.setPlaceholderText("for a z-stack")
-        set_tip(self.z_step, "Left out, each bead in each frame has a depth of its own.")
+        set_tip(self.z_step, "Left out, the file's. With none, each bead in each frame has a depth of its own.")
         self.start = button("Fit", self._fit, "primary")
         self.take = button("Take the fitted values", self._take)
         self.report = button("Save report…", self._save_report)
-        self.summary = text_box("Choose frames of beads, or a measured PSF. The form's optics are the start.")
+        self.summary = text_box(
+            "Choose beads, a scene, a measured PSF or a white frame. The form's optics are the start."
+        )
         self.values = QTreeWidget()
         self.values.setHeaderLabels(["", "Data sheet", "Fitted"])
         self.values.setRootIsDecorated(False)
@@ -50,15 +52,19 @@ class FitView(QWidget):
         def show(fitted: FittedOptics) -> None:
             self._show_result(fitted, asked)
             banner = self._workspace.banner
-            banner.tell(f"The fit to {frames.name}. {fitted.summary}", fitted.standing)
+            banner.tell(f"The fit to {name}. {fitted.summary}", fitted.standing)
 
         if self.inputs.path("Frames") is None:
             self.inputs.choose("Frames")
-        if (chosen := self.inputs.path("Frames")) is None:
+        frames, white = self.inputs.path("Frames"), self.inputs.path("White")
+        if (chosen := frames or white) is None:
+            return
+        if frames is None and not self._workspace.confirm("Fit", "No frames are chosen. Fit the white frame alone?"):
             return
         if len(steps := numbers_in(self.z_step.text(), "The z step")) > 1:
             raise InputError("The z step takes one number with a decimal point, such as 0.001.")
-        frames, asked = chosen, (self._draft.whole(), self.inputs.texts, self.z_step.text())
+        name = chosen.name
+        asked = self._draft.whole(), self.inputs.texts, self.z_step.text()
         options: dict[str, Any] = self.inputs.options() | {"z_step_mm": steps[0] if steps else None}
         self._show_result(None, None)
         self._workspace.optics_lane.start(
@@ -75,11 +81,13 @@ class FitView(QWidget):
         self._show_state()
 
     def _show_example(self) -> None:
-        if self.fitted is None:
+        if self.fitted is None or not self.fitted.examples:
             self.example_name.setText("Held-out pattern")
             return self.pair.show_pair("")
         title, measured, modelled = self.fitted.examples[self.example.value()]
-        self.example_name.setText(f"Held-out pattern at {title}")
+        self.example_name.setText(
+            f"Held-out pattern at {title}" if self.fitted.held_out_patterns else title.capitalize()
+        )
         self.pair.show_pair("", measured, modelled)
 
     def _take(self) -> None:
@@ -93,7 +101,7 @@ class FitView(QWidget):
             from lfcalib.fitting.report import write_fit_report
 
             assert fitted is not None and asked is not None and path is not None
-            write_fit_report(fitted, Path(asked[1]["Frames"]).name, path)
+            write_fit_report(fitted, Path(asked[1]["Frames"] or asked[1]["White"]).name, path)
 
         fitted, asked, workspace = self.fitted, self._fitted_to, self._workspace
         if path := workspace.choose_to_save("Save the report", Path("fit.html"), "Web page (*.html)"):
@@ -115,7 +123,7 @@ class FitView(QWidget):
         self.take.setEnabled(fitted is not None and not self._draft.problems)
         self.report.setEnabled(fitted is not None and is_free)
         self.example.setEnabled(fitted is not None)
-        lines = [] if fitted is None else [fitted.summary, *fitted.notes, *fitted.zone_lines()]
+        lines = [] if fitted is None else [fitted.summary, *fitted.details()]
         if fitted is not None and not self._is_current():
             lines.insert(0, "⚠ The frames or the optics have changed since this fit.")
         self.summary.setPlainText(in_window_words("\n".join(lines)))

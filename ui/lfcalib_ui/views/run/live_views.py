@@ -5,7 +5,7 @@ from PyQt5.QtWidgets import QGridLayout, QWidget
 
 from lfcalib import Region
 from lfcalib.acquisition.events import FrameTaken, LiveDepth
-from lfcalib.files.psf import INTERPOLATED, MEASURED, MISSING
+from lfcalib.files.psf import INTERPOLATED, MEASURED, MISSING, MODELLED
 from lfcalib.quality.slices import can_see_seams, telling_pixel
 from lfcalib.quality.verdict import depth_title
 from lfcalib_ui.widgets import marks
@@ -13,8 +13,8 @@ from lfcalib_ui.widgets.building import check_box, column, holding, label, narro
 from lfcalib_ui.widgets.image_panel import ImagePanel
 
 _SMALLEST_CLOSE_UP_PX = 25
-_MAP_SHADES = np.zeros(3, np.float32)
-_MAP_SHADES[[MISSING, MEASURED, INTERPOLATED]] = np.nan, 0.7, 0.35
+_MAP_SHADES = np.zeros(4, np.float32)
+_MAP_SHADES[[MISSING, MEASURED, INTERPOLATED, MODELLED]] = np.nan, 0.7, 0.35, 0.5
 
 
 class LiveViews:
@@ -29,7 +29,7 @@ class LiveViews:
             "H′ slice", empty_text="H′ fills in here while the stage moves.\nA wrong step shows as straight seams."
         )
         self.frame, self.cell, self.pattern, self.aperture = (
-            ImagePanel(title, has_bar=False) for title in ("Frame and window", "Cell", "H pattern", "Summed aperture")
+            ImagePanel(title, has_bar=False) for title in ("Frame", "Cell", "H pattern", "Sum of H")
         )
         self.x, self.y = spin_box(self._typed, "x "), spin_box(self._typed, "y ")
         self.seams = check_box("Mark seams", self.redraw, is_checked=True)
@@ -42,7 +42,7 @@ class LiveViews:
         grid = QGridLayout()
         grid.setContentsMargins(0, 0, 0, 0)
         for k, panel in enumerate((self.frame, self.cell, self.pattern, self.aperture)):
-            grid.addWidget(panel, *divmod(k, 2))
+            grid.addWidget(panel, 0, k)
         self.side: QWidget = holding(grid)
         for panel in (self.cell, self.pattern):
             set_tip(panel, "Click to choose the pixel whose slice of H′ is shown.")
@@ -72,6 +72,7 @@ class LiveViews:
             if live is not self._live:
                 self._live, self._is_pixel_placed, self._drawn = live, False, None
                 self.slice.set_focus(None)
+                self._clear_depth()
             if (news := (live.last_voxel, np.count_nonzero(live.state))) != self._drawn:
                 self._drawn = news
                 self.redraw()
@@ -92,7 +93,7 @@ class LiveViews:
         self.cell.mark(marks.box(*pixel))
         self.aperture.show_values(live.aperture.copy())
         if (voxel := live.last_voxel) is not None:
-            self.pattern.title.setText(f"H at voxel {voxel}")
+            self.pattern.title.setText(f"H at {voxel}")
             self.pattern.show_values(live.windows[voxel].copy())
 
     def _place_pixel(self, live: LiveDepth) -> None:

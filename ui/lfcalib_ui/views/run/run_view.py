@@ -14,6 +14,7 @@ from lfcalib_ui.state.workspace import Workspace
 from lfcalib_ui.views.proof_view import ProofView, stored_proof
 from lfcalib_ui.views.run.check_up_view import CheckUpView
 from lfcalib_ui.views.run.live_views import LiveViews
+from lfcalib_ui.views.run.model_view import ModelView
 from lfcalib_ui.views.verdict_table import DepthRow, VerdictTable
 from lfcalib_ui.widgets.building import column, holding, row, splitter, text_box
 
@@ -28,17 +29,20 @@ class RunView(QWidget):
         self._asked_for: int | None = None
         self._phase: QWidget | None = None
         self.check_up, self.views, self.proof = CheckUpView(), LiveViews(), ProofView()
+        self.model = ModelView()
         self.table, self.log, self.tabs = VerdictTable(), text_box(), QTabWidget()
         for page, title in (
             (self.check_up, "Check-up"),
             (self.views.main, "H′"),
+            (self.model, "Model"),
             (self.proof, "Proof"),
             (self.log, "Log"),
         ):
             self.tabs.addTab(page, title)
+        self.tabs.setTabVisible(self.tabs.indexOf(self.model), False)
         self.under_table = column((self.table, 1))
-        side = splitter("run side", (self.views.side, 38), (holding(self.under_table), 62), vertical=True)
-        self.setLayout(row(splitter("run", (self.tabs, 54), (side, 46))))
+        side = splitter("run side", (self.views.side, 35), (holding(self.under_table), 65), vertical=True)
+        self.setLayout(row(splitter("run", (self.tabs, 46), (side, 54))))
         self.table.picked.connect(self._hold)
 
     @property
@@ -49,6 +53,7 @@ class RunView(QWidget):
     def begin(self, run: RunState | None) -> None:
         self._run, self._held, self._recalled, self._asked_for, self._phase = run, None, None, None, None
         self.views.clear()
+        self.model.follow("", [])
         self.table.show_rows([])
         self.check_up.follow({}, "")
         self.proof.show_proof("", None, None)
@@ -62,7 +67,13 @@ class RunView(QWidget):
         if (run := self._run) is None:
             return
         live, z = run.live, self.depth
-        if (phase := self.check_up if live is None else self.views.main) is not self._phase:
+        is_fitting = live is not None and live.index in run.fits and not live.state.any()
+        self.tabs.setTabVisible(self.tabs.indexOf(self.model), bool(run.fits))
+        self.model.follow(depth_title(z, run.z_mm[z]), list(run.fits.get(z, ())))
+        doing = "fitting" if is_fitting and doing == "scanning" else doing
+        if (
+            phase := self.check_up if live is None else self.model if is_fitting else self.views.main
+        ) is not self._phase:
             self._phase = phase
             self.tabs.setCurrentWidget(phase)
         self.check_up.follow(dict(run.checks), run.activity * (doing != "unfinished"))
@@ -94,7 +105,7 @@ class RunView(QWidget):
 
 def _finished_depth(path: Path, z: int, z_mm: float) -> tuple[LiveDepth, ProofSeen | None]:
     psf = load(path)
-    windows = psf.depth(z).transpose(2, 3, 0, 1)
+    windows = psf.windows(z)
     middle = len(windows) // 2, windows.shape[1] // 2
     return LiveDepth(z, z_mm, windows, np.array(psf.state[z]), windows.sum(axis=(0, 1)), middle), stored_proof(psf, z)
 

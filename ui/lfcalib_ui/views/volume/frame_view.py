@@ -1,14 +1,17 @@
-"""The first raw frame with its lens grid, and the same frame rectified."""
+"""The first raw frame with its lens grid, and the same frame rectified and refocused."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from PyQt5.QtWidgets import QWidget
 
+import lfcalib
 from lfcalib import Interrupted, Region
 from lfcalib.commands.volumes import Preview
 from lfcalib_ui.state.field_names import in_window_words
 from lfcalib_ui.state.task_lanes import Task
 from lfcalib_ui.state.workspace import Workspace, error_text
+from lfcalib_ui.views.volume.focus_view import FocusView, complete
 from lfcalib_ui.widgets import marks
 from lfcalib_ui.widgets.building import check_box, column, fixed_lines, label, row, set_role
 from lfcalib_ui.widgets.image_panel import ImagePanel
@@ -27,48 +30,68 @@ class FrameView(QWidget):
         self.raw = ImagePanel("Raw frame", has_bar=False, empty_text="Choose the frames.")
         self.raw.select_by_dragging()
         self.rectified = ImagePanel("Rectified", has_bar=False)
-        self.caption = fixed_lines(label(wrap=True), 3)
+        self.focus, self.caption = FocusView(), fixed_lines(label(wrap=True), 3)
         self.grid = check_box("Lens grid", self._mark, is_checked=True)
         self.log = check_box("Log scale", self._restyle)
         hint = label("The wheel zooms. Drag on the raw frame to reconstruct only a part.", "faint", wrap=True)
         options = row((hint, 1), self.grid, self.log)
-        self.setLayout(column((row(self.raw, self.rectified), 1), options, self.caption, margin=4))
+        self.setLayout(column((row(self.raw, self.rectified), 1), (self.focus, 1), options, self.caption, margin=4))
         self.raw.box.sigRangeChanged.connect(self._mark)
 
-    def load(self, read: Callable[[], Preview] | None) -> None:
+    def load(self, read: Callable[[], Preview] | None, refocus: Callable[[], lfcalib.Preview] | None = None) -> None:
         """What was shown goes at once."""
+
+        task: Task
 
         def fail(error: BaseException) -> bool:
             if task is self._task and not isinstance(error, Interrupted):
                 self._say(error_text(error), "bad")
             return True
 
+        def show(found: Preview) -> None:
+            nonlocal task
+            if task is self._task:
+                self._show(found)
+                if refocus is not None and not found.problem:
+                    task = Task(
+                        "", lambda _: complete(refocus), lambda look: task is self._task and self._focus(look), fail
+                    )
+                    self._task = self._lane.start(task)
+
         self.preview = self._task = None
         self.raw.title.setText("Raw frame")
         self.raw.clear()
         self.rectified.clear()
+        self.focus.show_look(None)
         self._say("Reading the frames…" if read else "", "faint")
         if read is not None:
-            task = Task("", lambda _: read(), lambda found: task is self._task and self._show(found), fail)
+            task = Task("", lambda _: read(), show, fail)
             self._task = self._lane.start(task)
 
     def mark_region(self, region: Region | None) -> None:
         self._region = region
         self._mark()
 
-    def _show(self, preview: Preview) -> bool:
+    def _focus(self, look: lfcalib.Preview) -> bool:
+        assert self.preview is not None
+        if self.preview.rectified is None:
+            self._show(replace(self.preview, grid=look.grid, rectified=look.rectified))
+        self.focus.show_look(look)
+        self._say(f"{self.caption.text()}. {look.summary}", "")
+        return True
+
+    def _show(self, preview: Preview) -> None:
         self.preview = preview
         self.raw.title.setText("Raw frame" if preview.frames == 1 else f"The first of {preview.frames} raw frames")
         self.raw.show_values(preview.raw)
         if preview.rectified is None:
-            self._say(preview.problem or "Choose a PSF to see the lens grid.", "bad" if preview.problem else "faint")
+            self._say(preview.problem or "Finding the lens grid…", "bad" if preview.problem else "faint")
         else:
             self.rectified.show_values(preview.rectified)
             self._say(
-                f"Lens grid: {preview.grid.describe()}" if preview.grid else "The frame is taken as rectified.", ""
+                f"Lens grid: {preview.grid.describe()}" if preview.grid else "The frame is taken as rectified", ""
             )
         self._mark()
-        return True
 
     def _mark(self) -> None:
         if (preview := self.preview) is not None:

@@ -23,6 +23,16 @@ def places_of(volume: Volume) -> list[tuple[np.ndarray, str]]:
     depths = (np.arange(nz, dtype=float), "planes") if volume.z_mm is None else (per_mm * volume.z_mm, unit)
     if sides_mm is None:
         return [depths, *((np.arange(count, dtype=float), "voxels") for count in lateral)]
+    axes = [volume._grid.axis_mm(axis) if volume._grid else None for axis in range(2)]
+    # The viewer's x runs down the rows, so it shows the stage's coordinates only where they do too.
+    if axes[0] and axes[1] and axes[0][0].endswith("x") and not np.ptp(volume.voxel_mm, axis=0).any():  # type: ignore[arg-type]
+        return [
+            depths,
+            *(
+                (per_mm * (first + step * np.arange(n)), unit)
+                for (_, first, step), n in zip((axes[0], axes[1]), lateral, strict=True)
+            ),
+        ]
     return [depths, *((per_mm * side * np.arange(count), unit) for side, count in zip(sides_mm, lateral, strict=True))]
 
 
@@ -39,7 +49,7 @@ class Sections(QWidget):
         self._places: list[tuple[np.ndarray, str]] = []
         hint = "Reconstruct some frames, or open a volume."
         self.panels = [
-            ImagePanel(name, has_bar=False, empty_text=hint * (name == "xy"), has_axes=True)
+            ImagePanel(name, has_bar=name == "xy", empty_text=hint * (name == "xy"), has_axes=True)
             for name in ("xy", "yz", "xz")
         ]
         for panel, axes in zip(self.panels, self._SHOWN, strict=True):
@@ -60,13 +70,14 @@ class Sections(QWidget):
         top.box.sigRangeChanged.connect(self._follow_zoom)
         grid = QGridLayout(self)
         grid.setContentsMargins(0, 0, 0, 0)
-        # Screens are wide, so the xy plane takes the whole height.
-        for widget, place in ((top, (0, 0, 2, 1)), (beside, (0, 1, 2, 1)), (below, (0, 2)), (corner, (1, 2))):
+        # Each side view shares an axis with the xy plane, and lies along it.
+        for widget, place in ((top, (0, 0)), (beside, (0, 1)), (below, (1, 0)), (corner, (1, 1))):
             grid.addWidget(widget, *place)
-        for k, share in enumerate((10, 4, 6)):
-            grid.setColumnStretch(k, share)
-        for k in range(2):
-            grid.setRowStretch(k, 1)
+        for k, stretch in enumerate((3, 2)):
+            grid.setColumnStretch(k, stretch)
+            grid.setRowStretch(k, 2 - k)
+        # The bar narrows the xy plane, and the view below must stay in line with it.
+        below.layout().setContentsMargins(0, 0, top.bar.width() + 3, 0)
 
     def lay_out(self, volume: Volume | None) -> None:
         self._places = [] if volume is None else places_of(volume)
@@ -93,14 +104,23 @@ class Sections(QWidget):
 
     def _step(self, axis: int) -> float:
         places = self._places[axis][0]
-        return float(places[1] - places[0]) if len(places) > 1 else 1.0
+        return abs(float(places[1] - places[0])) if len(places) > 1 else 1.0
 
     def _label(self, item: pg.AxisItem, axis: int) -> None:
         places, unit = self._places[axis]
         item.enableAutoSIPrefix(False)
         item.setLabel(f"{AXIS_NAMES[axis]} ({unit})")
         if axis:
-            return item.setScale(self._step(axis))
+            # The ticks stay at round numbers, wherever the axis begins and whichever way it runs.
+            step = float(places[1] - places[0]) if len(places) > 1 else 1.0
+
+            def ticks(low: float, high: float, size_px: float) -> list[tuple[float, list[float]]]:
+                levels = pg.AxisItem.tickValues(item, places[0] + step * low, places[0] + step * high, size_px)
+                return [(spacing, [(value - places[0]) / step for value in values]) for spacing, values in levels]
+
+            item.tickValues = ticks
+            item.tickStrings = lambda values, *_: [f"{round(places[0] + step * value, 6) + 0:g}" for value in values]
+            return None
         # The depths need not be even.
         planes = sorted({0, len(places) // 2, len(places) - 1})
         item.setStyle(hideOverlappingLabels=False)

@@ -1,5 +1,6 @@
 """Looking through a volume or a series of them. Only the planes in view are kept in memory."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -7,7 +8,7 @@ import numpy as np
 import pyqtgraph as pg
 from PyQt5.QtWidgets import QWidget
 
-from lfcalib import Volume
+from lfcalib import InputError, Volume
 from lfcalib.arrays.peaks import half_maximum_span
 from lfcalib_ui.state.task_lanes import Task
 from lfcalib_ui.state.workspace import Workspace
@@ -40,7 +41,7 @@ class VolumeView(QWidget):
         self.plot = pg.PlotWidget(background=theme.BASE, enableMenu=False)
         self.plot.setMouseEnabled(False, False)
         self.plot.hideButtons()
-        self.plot.hideAxis("left")
+        self.plot.getAxis("left").enableAutoSIPrefix(False)
         self.plot.setMinimumSize(90, 70)
         self.plot.setSizePolicy(self.plot.sizePolicy().Ignored, self.plot.sizePolicy().Ignored)
         self.profile, self._width = (self.plot.plot(pen=pg.mkPen(c, width=1.5)) for c in (theme.ACCENT, theme.WARNING))
@@ -57,7 +58,8 @@ class VolumeView(QWidget):
             choice.currentIndexChanged.connect(self._draw)
         places = row(label("Depth"), (self.depth, 1), label("Time"), (self.time, 1))
         looks = row(label("Contrast"), (self.contrast, 1), self.colours, self.log, self.maximum)
-        self.setLayout(column((self.sections, 1), places, looks, margin=4))
+        self.readout = narrow(label(role="faint"))
+        self.setLayout(column((self.sections, 1), self.readout, places, looks, margin=4))
         self.show_volume(None)
 
     def show_volume(self, volume: Volume | None) -> None:
@@ -102,7 +104,9 @@ class VolumeView(QWidget):
         if (seen := self.seen) is None or self.volume is None:
             for panel, name in zip(self.sections.panels, ("xy", "yz", "xz"), strict=True):
                 panel.title.setText(name)
+            self.readout.clear()
             return self._draw_profile()
+        self.readout.setText(_voxel_text(self.volume, seen))
         places, is_maximum = places_of(self.volume), self.maximum.isChecked()
         for axis, (panel, name) in enumerate(zip(self.sections.panels, ("xy", "yz", "xz"), strict=True)):
             at, unit = places[axis][0][seen.voxel[axis]], places[axis][1]
@@ -123,7 +127,8 @@ class VolumeView(QWidget):
     def _draw_profile(self) -> None:
         self._width.clear()
         self.width_text.clear()
-        self.plot.showAxis("bottom", self.seen is not None)
+        for side in ("left", "bottom"):
+            self.plot.showAxis(side, self.seen is not None)
         if (seen := self.seen) is None or self.volume is None:
             return self.profile.clear()
         axis, (_, x, y) = AXIS_NAMES.index("xyz"[self.along.currentIndex()]), seen.voxel
@@ -133,11 +138,19 @@ class VolumeView(QWidget):
         )
         near = slice(max(seen.voxel[axis] - _PROFILE_VOXELS, 0), seen.voxel[axis] + _PROFILE_VOXELS + 1)
         self.profile.setData(places[near], np.nan_to_num(values[near]))
+        self.plot.setYRange(0, 1.05 * float(np.nan_to_num(values[near]).max()) or 1, padding=0)
         self.plot.getAxis("bottom").enableAutoSIPrefix(False)
         self.plot.setLabel("bottom", f"{AXIS_NAMES[axis]} ({unit})")
         if span := half_maximum_span(places, values, seen.voxel[axis]):
             self._width.setData(span[:2], [span[2]] * 2)
-        self.width_text.setText(f"FWHM {span[1] - span[0]:.3g} {unit}" if span else "no FWHM")
+        self.width_text.setText(f"FWHM {abs(span[1] - span[0]):.3g} {unit}" if span else "no FWHM")
+
+
+def _voxel_text(volume: Volume, seen: _Seen) -> str:
+    text = f"Colours and profile: {volume.unit or 'as stored'}."
+    with suppress(InputError):
+        text += " Marked: x, y, z = {:.5g}, {:.5g}, {:.5g} mm.".format(*volume.to_stage_mm(seen.voxel).round(7) + 0)
+    return text
 
 
 def _maxima(volume: Volume, frame: int) -> list[np.ndarray]:

@@ -1,0 +1,56 @@
+"""A frame's perspective views and its refocused stack, each with a slider."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from PyQt5.QtWidgets import QWidget
+
+from lfcalib import Preview
+from lfcalib_ui.widgets.building import column, label, row, slider
+from lfcalib_ui.widgets.image_panel import ImagePanel
+
+
+def complete(read: Callable[[], Preview]) -> Preview:
+    """Compute all that the view shows, which is too slow for the window's thread."""
+    with warnings.catch_warnings(action="ignore"):
+        look = read()
+    _ = look.views, look.slope_range
+    return look
+
+
+class FocusView(QWidget):
+    def __init__(self) -> None:
+        super().__init__()
+        self.look: Preview | None = None
+        self.view, self.refocused = ImagePanel("View", has_bar=False), ImagePanel("Refocused", has_bar=False)
+        self.across, self.focus = slider(self._draw), slider(self._draw)
+        halves = (
+            column((panel, 1), row(label(name), (control, 1)))
+            for panel, name, control in ((self.view, "Perspective", self.across), (self.refocused, "Focus", self.focus))
+        )
+        self.setLayout(row(*((half, 1) for half in halves)))
+        self.show_look(None)
+
+    def show_look(self, look: Preview | None) -> None:
+        self.look = None
+        self.setEnabled(look is not None)
+        if look is not None:
+            self._highest = float(look.refocused.max())
+            for control, count in ((self.across, look.views.shape[1]), (self.focus, len(look.slopes))):
+                control.setMaximum(count - 1)
+                control.setValue(count // 2)
+        self.look = look
+        self._draw()
+
+    def _draw(self) -> None:
+        if (look := self.look) is None:
+            for panel, title in ((self.view, "View"), (self.refocused, "Refocused")):
+                panel.clear()
+                panel.title.setText(title)
+            return
+        across, plane = self.across.value(), self.focus.value()
+        self.view.show_values(np.array(look.views[len(look.views) // 2, across]))
+        self.view.title.setText(f"View {across + 1} of {look.views.shape[1]}, across the pupil")
+        self.refocused.show_values(look.refocused[plane], highest=self._highest)
+        self.refocused.title.setText(f"Refocused to {look.plane_title(plane)}")
