@@ -71,6 +71,7 @@ def r29_recipe(folder: Path, depths: int) -> Path:
     recipe = load_recipe("r29-sim").recipe
     changes = {
         "depths": recipe.depths.model_copy(update={"z_mm": recipe.depths.z_mm[:depths]}),
+        "field": recipe.field.model_copy(update={"zones": 1}),
         "stage": recipe.stage.model_copy(update={"driver": "r29_bench:PacedStage"}),
         "camera": recipe.camera.model_copy(update={"driver": "r29_bench:ReadyCamera"}),
     }

@@ -30,7 +30,7 @@ _MICROSCOPE = {
 def _depths(optics: dict, z_mm: list[float], window: int) -> np.ndarray:
     computed = ComputedPsf(Optics.model_validate(optics | {"depths": {"z_mm": z_mm}}))
     middle = slice(computed.shape[0] // 2 - window // 2, computed.shape[0] // 2 + window // 2 + 1)
-    depths = [computed.depth(z)[middle, middle].transpose(2, 3, 0, 1) for z in range(len(z_mm))]
+    depths = [computed.windows(z)[:, :, middle, middle] for z in range(len(z_mm))]
     return np.array(depths).transpose(3, 4, 1, 2, 0)
 
 
