@@ -18,8 +18,9 @@ from tutorials import TUTORIALS, follow
 
 import lfcalib
 from lfcalib.fitting.report import wavefront_figure
+from lfcalib.optics.description import load_optics
 from lfcalib.quality.budget import bars
-from lfcalib.quality.figures import pair_figure
+from lfcalib.quality.figures import coverage_figure, pair_figure
 from lfcalib.quality.slices import lit_square, seam_indices, telling_pixel
 from lfcalib_ui.main_window import MainWindow
 
@@ -105,14 +106,27 @@ def fitting() -> None:
     save("wavefront", wavefront_figure(fitted.optics))
 
 
+def fitting_with_no_beads() -> None:
+    frames = {"The white frame": "white.tif", "The cells": "cells.tif"}
+    save("no-beads-frames", strip({title: tifffile.imread(name) for title, name in frames.items()}, 3.6), 700)
+    _, measured, modelled = lfcalib.fit("microscope-small", white="white.tif", dark=40).examples[0]
+    save("no-beads-pupil", pair_figure(measured, modelled, ("Measured", "Modelled")), 700)
+    save("no-beads-wavefront", wavefront_figure(load_optics("fitted.toml")))
+
+
 def reconstructing() -> None:
     save("grid", "grid.png", 480)
-    save("projections", "movie_projections.png", 1100)
+    save("projections", "volume_projections.png", 1100)
+    save("preview", "cells_preview.png", 800)
     save("planes", "planes.png", 1000)
-    frame, volume = tifffile.imread("recording.tif")[0], lfcalib.Volume.open("movie.tif")
-    planes = {f"The volume at z = {1e3 * volume.z_mm[z]:g} µm": volume.data[0, z] for z in (0, -1)}
-    crops = {title: np.sqrt(np.maximum(values, 0))[70:-70, 80:-80] for title, values in planes.items()}
-    save("idea", strip({"One raw frame of six beads": np.sqrt(frame)[70:-70, 80:-80], **crops}, 3.3))
+    frame, volume = tifffile.imread("cells.tif"), lfcalib.Volume.open("volume.tif")
+    planes = {f"The volume at z = {1e3 * volume.z_mm[z]:g} µm": volume.data[z] for z in (1, -2)}
+    save("idea", strip({"One raw frame of cells": frame, **planes}, 3.3))
+
+
+def whole_field() -> None:
+    save("field-map", coverage_figure(lfcalib.check("field.h5").coverage))
+    save("field-beads", "beads_projections.png", 1100)
 
 
 def window_picture() -> None:
@@ -134,6 +148,7 @@ def window_picture() -> None:
 
 def main() -> None:
     drawings = {"tutorial-measure": measuring, "tutorial-fit": fitting, "tutorial-volume": reconstructing}
+    drawings |= {"tutorial-no-beads": fitting_with_no_beads, "tutorial-field": whole_field}
     for page in TUTORIALS:
         with tempfile.TemporaryDirectory() as folder, chdir(folder):
             print(follow(page))

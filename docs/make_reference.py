@@ -9,9 +9,10 @@ from lfcalib.fitting.result import FittedOptics
 
 PAGE = Path(__file__).absolute().with_name("reference.md")
 TOPICS = {
-    "Getting H": ["calibrate", "resume", "check_up", "fit", "FittedOptics", "simulate", "load", "Psf"],
+    "Getting H": ["calibrate", "resume", "verify", "check_up", "fit", "FittedOptics", "simulate", "load", "Psf"],
     "Judging and converting": ["check", "Verdict", "compare", "convert", "find_grid", "LensGrid"],
-    "Volumes": ["reconstruct", "Volume", "richardson_lucy", "Projector", "backprojection_array"],
+    "Volumes": ["reconstruct", "Volume", "preview", "Preview", "resolution", "Resolution"],
+    "Arrays": ["richardson_lucy", "Projector", "backprojection_array"],
     "Progress and stopping": ["Control", "Progress", "Notice", "VoxelRecorded", "DepthFinished"],
     "Drivers": ["Stage", "StageInfo", "Camera", "CameraInfo", "Region"],
     "Errors": [
