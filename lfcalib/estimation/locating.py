@@ -49,14 +49,16 @@ class Locator:
         self._norm = cache(lambda x, y: float(np.linalg.norm(blurred(self._read(x, y)))) + 1e-30)
         self.shape = self._read(0, 0).shape
 
-    def locate(self, frame: np.ndarray, low: np.ndarray, guess: np.ndarray) -> Located:
-        """`frame` holds the rectified pixels from `low` on, and the source lies within a lenslet of `guess`."""
+    def locate(
+        self, frame: np.ndarray, low: np.ndarray, guess: np.ndarray, search_pitches: float = _SEARCH_PITCHES
+    ) -> Located:
+        """`frame` holds the rectified pixels from `low` on, and the source lies about `search_pitches` from `guess`."""
         smooth = blurred(blurred(frame))
 
         def likeness(voxel: np.ndarray) -> float:
             return float(np.vdot(self._cut(smooth, voxel - low), self._pattern(voxel))) / self._norm_at(voxel)
 
-        voxel = self._best(likeness, guess)
+        voxel = self._best(likeness, guess, search_pitches)
         window, pattern = self._cut(frame, voxel - low), self._pattern(voxel)
         changes = [
             np.roll(self._pattern(voxel + move), move, (0, 1)) - np.roll(self._pattern(voxel - move), -move, (0, 1))
@@ -85,14 +87,15 @@ class Locator:
             part = self._cut(smooth, voxel - low, wide)
             return signal.correlate(part, self._pattern(voxel), "valid", "fft") / self._norm_at(voxel)
 
-        best = correlations(self._best(lambda voxel: float(correlations(voxel).max()), guess))
+        best = correlations(self._best(lambda voxel: float(correlations(voxel).max()), guess, _SEARCH_PITCHES))
         return np.subtract(np.unravel_index(best.argmax(), best.shape), reach)
 
-    def _best(self, likeness: Callable[[np.ndarray], float], guess: np.ndarray) -> np.ndarray:
+    def _best(self, likeness: Callable[[np.ndarray], float], guess: np.ndarray, search_pitches: float) -> np.ndarray:
         """Return the best of a coarse lattice, refined by climbing."""
         score = cache(lambda row, column: likeness(np.array([row, column])))
         stride = max(1, round(self._pitch_px / _STRIDES_PER_PITCH))
-        reach, best = round(_SEARCH_PITCHES * self._pitch_px / stride), tuple(np.round(guess).astype(int).tolist())
+        reach = max(1, round(search_pitches * self._pitch_px / stride))
+        best = tuple(np.round(guess).astype(int).tolist())
         while stride:
             moves = itertools.product(range(-reach * stride, reach * stride + 1, stride), repeat=2)
             better = max(((best[0] + a, best[1] + b) for a, b in moves), key=lambda voxel: score(*voxel))

@@ -14,7 +14,7 @@ import numpy as np
 from lfcalib.files.access import require_space
 from lfcalib.files.calibration_reader import FORMAT_VERSION
 from lfcalib.files.durable import reserve, whole_or_nothing
-from lfcalib.files.field_survey import empty_survey
+from lfcalib.files.field_survey import survey_datasets
 from lfcalib.files.findings import CheckUp
 from lfcalib.frames.imaging import Imaging
 
@@ -117,7 +117,11 @@ def create_calibration(
                     file[f"spare/{name}"] = np.zeros((1, *shape), kind)
                     file[name] = np.zeros((nz, *shape), kind)
             file["depths/z_mm"][...] = header.z_mm
-            file.update(empty_survey(nz) if header.has_survey else {})
+            if header.has_survey:
+                for name, (shape, kind) in survey_datasets(
+                    (nz, *cell, *window), header.optics_toml is not None
+                ).items():
+                    file[name] = np.zeros(shape, kind)
             if header.optics_toml is not None:
                 file["model"].attrs["data_sheet"] = header.optics_toml
             for z, values in enumerate(depths):

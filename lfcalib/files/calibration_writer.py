@@ -68,7 +68,7 @@ class CalibrationFile:
             self.data_sheet: str | None = file["model"].attrs["data_sheet"] if "model" in file else None
             names = [f"{prefix}{name}" for prefix in ("", "spare/") for name in self.slot_names]
             names += ["Ht", "log", "depths/finished", "depths/redo", "spare/holds"]
-            names += survey_datasets(self.depths) if "field" in file else []
+            names += survey_datasets(file["H"].shape, "model" in file) if "field" in file else []
             self._places = {name: self._place(file, name) for name in names}
         self._lock = threading.Lock()
         with writing(path):

@@ -2,16 +2,19 @@
 
 import json
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Self
 
 import h5py
-import numpy as np
 from pydantic import TypeAdapter
 
 from lfcalib.errors import InputError
+from lfcalib.files.access import reading
+from lfcalib.files.lazy import open_hdf5
 from lfcalib.geometry.field_map import COEFFICIENTS, FieldMap
+from lfcalib.operators.field_filter import NODES, SIDE, FieldFilter
 
-_MOST_STATIONS, _STATION_BYTES = 64, 512
+_MOST_STATIONS, _STATION_BYTES, _LENS_BYTES = 64, 512, 1024
 MAP_PARTS = ("origin_mm", "step_mm", "box", "coefficients")
 
 
@@ -45,7 +48,28 @@ class Station:
             return None
 
 
-_READER = TypeAdapter(Station)
+@dataclass(frozen=True)
+class LensChange:
+    """How the lens differs from that at the cell, at the worst station for each."""
+
+    coma_waves: float  # rms
+    astigmatism_waves: float  # rms
+    pupil_area: float  # over that at the cell
+    pattern_percent: float  # the error of the cell's H
+
+
+@dataclass(frozen=True)
+class LensFinding:
+    """What a model has found across the field. With a `change`, H follows that by the filters in the file."""
+
+    error_percents: tuple[float | None, ...]  # of H at each station, as a reconstruction uses it
+    change: LensChange | None
+
+    def encode(self) -> bytes:
+        return json.dumps(asdict(self), separators=(",", ":")).encode()
+
+
+_READER, _LENS_READER = TypeAdapter(Station), TypeAdapter(LensFinding)
 
 
 @dataclass(frozen=True)
@@ -55,26 +79,51 @@ class Survey:
     stations: list[Station]
     map: FieldMap | None
     is_finished: bool
+    lens: LensFinding | None = None
+
+    @property
+    def is_lens_followed(self) -> bool:
+        return self.lens is not None and self.lens.change is not None
+
+    @property
+    def error_percents(self) -> list[float | None]:
+        """The error of H's pattern at each station, as a reconstruction uses it."""
+        return list(self.lens.error_percents) if self.lens else [station.error_percent for station in self.stations]
 
     @classmethod
     def read(cls, file: h5py.File) -> Self | None:
         if "field" not in file:
             return None
-        group, wanted = file["field"], survey_datasets(len(file["H"]))
+        group, wanted = file["field"], survey_datasets(file["H"].shape, "model" in file)
         if any(getattr(file.get(name), "shape", None) != shape for name, (shape, _) in wanted.items()):
             raise InputError(f"{file.filename} is damaged: its /field is not whole.")
         is_finished = bool(group["finished"][0])
         stations = [station for text in group["stations"] if (station := Station.decode(text))]
         parts = [group[name][()] for name in MAP_PARTS]
         has_map = is_finished and group["box"][()].any()
-        return cls(stations, FieldMap(file["depths/z_mm"][()], *parts) if has_map else None, is_finished)
+        field_map = FieldMap(file["depths/z_mm"][()], *parts) if has_map else None
+        lens = group["lens"][0] if has_map and "lens" in group else b""
+        return cls(stations, field_map, is_finished, _LENS_READER.validate_json(lens) if lens else None)
 
 
-def survey_datasets(depths: int) -> dict[str, tuple[tuple[int, ...], str]]:
+def read_field_filters(path: Path) -> list[FieldFilter]:
+    """Return each depth's filter, for images that begin at the calibrated cell."""
+    with reading(path, "calibration file"), open_hdf5(path) as file:
+        return [FieldFilter(taps, file["field/nodes_px"][()]) for taps in file["field/taps"]]
+
+
+def survey_datasets(shape: tuple[int, ...], has_model: bool) -> dict[str, tuple[tuple[int, ...], str]]:
+    """Return the shape and type of each dataset, for an H of the `shape` (nz, nx, ny, ns, nt)."""
+    depths, nx, ny, ns, nt = shape
     shapes = (depths, 2), (depths, 2, 2), (2, 2), COEFFICIENTS
-    datasets = {f"field/{name}": (shape, "<f8") for name, shape in zip(MAP_PARTS, shapes, strict=True)}
-    return datasets | {"field/stations": ((_MOST_STATIONS,), f"S{_STATION_BYTES}"), "field/finished": ((1,), "u1")}
-
-
-def empty_survey(depths: int) -> dict[str, np.ndarray]:
-    return {name: np.zeros(shape, kind) for name, (shape, kind) in survey_datasets(depths).items()}
+    datasets = {name: (shape, "<f8") for name, shape in zip(MAP_PARTS, shapes, strict=True)}
+    datasets |= {"stations": ((_MOST_STATIONS,), f"S{_STATION_BYTES}"), "finished": ((1,), "u1")}
+    if has_model:
+        datasets |= {
+            "windows": ((_MOST_STATIONS, 2, ns, nt), "<f4"),
+            "window_voxels": ((_MOST_STATIONS, 2, 2), "<i4"),
+            "taps": ((depths, NODES, NODES, nx, SIDE, SIDE, ny), "<f4"),
+            "nodes_px": ((2, NODES), "<f8"),
+            "lens": ((1,), f"S{_LENS_BYTES}"),
+        }
+    return {f"field/{name}": layout for name, layout in datasets.items()}

@@ -21,7 +21,7 @@ from lfcalib.progress import SILENT, Reporter
 # by a pixel. Finite differences over these steps change a pattern by about a percent, far above its rounding.
 _OPTICS_STEP, _PLACE_STEP = 0.003, 0.02
 # A residual of this fraction of the present one costs as much as one sigma of a parameter.
-_PRIOR_FRACTION = 0.07
+PRIOR_FRACTION = 0.07
 # The last blur of the residuals is that of rectification, which H's users have anyway.
 FINE_BLUR_PX = 0.6
 _FIRST_DAMPING = 1e-3
@@ -214,7 +214,7 @@ class Problem:
         lights = np.array([energy(one.light) + 9 * patch.clutter_energy for patch, (_, one) in self._matches.items()])
         errors = np.array([one.relative_error for _, one in self._matches.values()]) + 1e-9
         self._weights = 1 / (len(patches) * lights * np.maximum(errors / np.median(errors), 1) ** 2 + 1e-30)
-        self._prior_weight = _PRIOR_FRACTION**2 * float(np.clip(self._misfit(self._matches), 1e-5, 0.15**2))
+        self._prior_weight = PRIOR_FRACTION**2 * float(np.clip(self._misfit(self._matches), 1e-5, 0.15**2))
         self._grams: list[np.ndarray] = []
 
     def solve(self, steps: int, least_gain: float = 0.01) -> State:
@@ -246,7 +246,8 @@ class Problem:
         self._reporter.announce(FitImproved(percent, measured, modelled))
 
     def linearised(self) -> Linearised:
-        """Call it after `solve`."""
+        """Return the problem where the last step of `solve` began, or at its start."""
+        self._grams = self._grams or in_parallel(self._gram, range(len(self._patches)))
         reduced, responses = zip(*(self._eliminated(gram, 0.0) for gram in self._grams), strict=True)
         free = slice(1, 1 + len(self._parameters))
         z_mm = np.array([response[-1 if len(response) < 3 else 2, free] for response in responses]) * self._units[2]

@@ -1,7 +1,7 @@
 """Image formation (the paper's Eq. 1) and its adjoint, one depth at a time."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import Any
 
@@ -12,6 +12,7 @@ from lfcalib.arrays.memory import spare_bytes
 from lfcalib.arrays.threads import free_threads, map_in_parallel
 from lfcalib.arrays.thumbnail import block_sum
 from lfcalib.operators.basis import Basis
+from lfcalib.operators.field_filter import FILTER_ERROR, FieldFilter
 from lfcalib.operators.products.cell_spectra import CellSpectra
 from lfcalib.operators.products.compression import Compressed, compress
 from lfcalib.operators.products.patch_products import PatchProducts
@@ -90,9 +91,9 @@ class DepthProjectors:
     def read(self, z: int) -> np.ndarray:
         return self._clipped(self._trimmed(z))
 
-    def evenly_lit_cell(self) -> np.ndarray:
+    def evenly_lit_cell(self, filters: Sequence[FieldFilter] = ()) -> np.ndarray:
         """Return the image of an even volume, over one cell."""
-        operator = LightField(self, self.cell, max(self.H.shape[:2]) // 2 + max(self.cell))
+        operator = LightField(self, self.cell, max(self.H.shape[:2]) // 2 + max(self.cell), filters)
         return operator.forward(lambda z: np.ones(operator.plane_shapes[z], self.dtype))
 
     def _clipped(self, depth: np.ndarray) -> np.ndarray:
@@ -154,13 +155,23 @@ def _around_middle(is_lit: np.ndarray) -> slice:
 class LightField:
     """The `Operator` of an H, for images of one size that begin at a cell's corner.
 
-    The planes reach at least `margin_px` beyond the image, for the light that comes in from there.
+    The planes reach at least `margin_px` beyond the image, for the light that comes in from there. If H changes across
+    the field, each depth's image passes through its own one of the `filters`.
     """
 
-    def __init__(self, depths: DepthProjectors, image_shape: tuple[int, ...], margin_px: int = 0) -> None:
+    def __init__(
+        self,
+        depths: DepthProjectors,
+        image_shape: tuple[int, ...],
+        margin_px: int = 0,
+        filters: Sequence[FieldFilter] = (),
+    ) -> None:
         self.depths, self.image_shape, cell = depths, image_shape, np.array(depths.cell)
         self.dtype, self.error, self.error_extent_px = depths.dtype, depths.error, depths.cell
         self._corner_px = -(-margin_px // cell) * cell
+        self._filters = {z: one.from_corner(-self._corner_px) for z, one in enumerate(filters)}
+        if filters:
+            self.error = max(self.error, FILTER_ERROR)
         self._inside = tuple(slice(first, first + n) for first, n in zip(self._corner_px, image_shape, strict=True))
         covered = self._corner_px + image_shape + margin_px
         cells = -(-covered // cell)
@@ -170,7 +181,12 @@ class LightField:
 
     def forward(self, plane: Plane, reporter: Reporter = SILENT) -> np.ndarray:
         image = np.zeros(self.image_shape, self.dtype)
-        for part in self._each(lambda z: self.depths[z].forward(plane(z))):
+
+        def project(z: int) -> np.ndarray:
+            part = self.depths[z].forward(plane(z))
+            return self._filters[z].forward(part) if z in self._filters else part
+
+        for part in self._each(project):
             image += part[self._inside]
             reporter.advance()
         return image
@@ -180,7 +196,13 @@ class LightField:
         if image.shape != self._covered:
             padded = np.zeros(self._covered, self.dtype)
             padded[self._inside] = image
-        return self._each(lambda z: finish(z, self.depths[z].backward(padded)))
+
+        def backproject(z: int) -> Any:
+            return finish(
+                z, self.depths[z].backward(self._filters[z].adjoint(padded) if z in self._filters else padded)
+            )
+
+        return self._each(backproject)
 
     def coefficients(self, z: int, plane: np.ndarray) -> np.ndarray:
         """Return the coefficients that stand for a plane of voxels over the image, as local means."""

@@ -82,6 +82,8 @@ class Pupil:
     centre: tuple[float, float] = (0.0, 0.0)
     # A sensor whose rows are turned by this against the array's sees the wavefront and the stop turned likewise.
     rotation_deg: float = 0.0
+    # Off the axis, the lens's barrel cuts into the stop. Each of its rims is a circle (x, y, radius).
+    barrels: tuple[tuple[float, float, float], ...] = ()
 
     def wavefront_waves(self, radius: np.ndarray, angle: np.ndarray) -> np.ndarray:
         place = radius * np.exp(1j * (angle + math.radians(self.rotation_deg)))
@@ -99,11 +101,14 @@ class Pupil:
 
     def depth_inside(self, radius: np.ndarray, angle: np.ndarray) -> np.ndarray:
         """How far a place lies inside the stop's edge. It is negative outside."""
-        if not self.blades:
-            return 1 - radius
-        half = np.pi / self.blades
-        from_middle = (angle + math.radians(self.rotation_deg - self.blade_angle_deg) + half) % (2 * half) - half
-        return math.cos(half) - radius * np.cos(from_middle)
+        depth, angle = 1 - radius, angle + math.radians(self.rotation_deg)
+        if self.blades:
+            half = np.pi / self.blades
+            from_middle = (angle - math.radians(self.blade_angle_deg) + half) % (2 * half) - half
+            depth = math.cos(half) - radius * np.cos(from_middle)
+        for x, y, rim_radius in self.barrels:
+            depth = np.minimum(depth, rim_radius - np.hypot(radius * np.cos(angle) - x, radius * np.sin(angle) - y))
+        return depth
 
     def is_mirror_symmetric(self, axis: int) -> bool:
         """Whether the pupil stays as it is when x (axis 0) or y (axis 1) changes its sign."""

@@ -139,7 +139,8 @@ def coverage_of(psf: Psf) -> Coverage | None:
     limit = next((found.error.limit_percent for found in psf.findings if found.error), _USUAL_LIMIT_PERCENT)
     jitter, shift_voxels, radii_px, proof = jitter_voxels(psf), 0.0, [], None
     if survey and survey.map:
-        places = [(*s.sensor_px, s.error_percent) for s in survey.stations if s.error_percent is not None]
+        errors = zip(survey.stations, survey.error_percents, strict=True)
+        places = [(*station.sensor_px, error) for station, error in errors if error is not None]
         proof = _proof([s for s in survey.stations if s.is_proof and s.is_seen], survey.map, jitter)
     else:
         # In the focal plane a pattern jumps, and a frame says little of the lens.

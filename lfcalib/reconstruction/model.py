@@ -1,6 +1,6 @@
 """How a volume forms a frame: H in its basis, and what `--auto` adds to it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from lfcalib.frames.micro_image import tiled
 from lfcalib.operators.basis import ANTI_ALIAS_PITCHES, Basis
 from lfcalib.operators.combined import Sum, Weighted
 from lfcalib.operators.convolution import Convolution
+from lfcalib.operators.field_filter import FieldFilter
 from lfcalib.operators.light_field import DepthProjectors, LightField
 from lfcalib.operators.protocol import Operator
 from lfcalib.operators.scales import Background, Scales, Smoothing
@@ -72,7 +73,10 @@ class Model:
 
 
 class Problem:
-    """A model, laid out for frames of one size. `seen` marks the pixels that are fitted."""
+    """A model, laid out for frames of one size. `seen` marks the pixels that are fitted.
+
+    The `filters` make H follow the lens over these frames.
+    """
 
     def __init__(
         self,
@@ -81,13 +85,14 @@ class Problem:
         matching: Matching | None = None,
         planes: Planes = in_memory,
         reporter: Reporter = SILENT,
+        filters: Sequence[FieldFilter] = (),
     ) -> None:
         self.model, projectors, source = model, model.projectors, model.source
         self.optical: LightField | Convolution
         if projectors is None:
             self.optical = Convolution(lambda z: source[..., z][:, :, 0, 0], source.shape[4], seen.shape)
         else:
-            self.optical = LightField(projectors, seen.shape, round(model.reach_px))
+            self.optical = LightField(projectors, seen.shape, round(model.reach_px), filters)
         self._scales: Scales | None = None
         self.operator: Operator = self.optical
         self.backgrounds: list[Background] = []
@@ -95,7 +100,7 @@ class Problem:
         if matching and projectors:
             self._scales, penalties = self._in_scales(projectors)
             white, sigma_px = (
-                projectors.evenly_lit_cell(),
+                projectors.evenly_lit_cell([one.averaged(seen.shape) for one in filters]),
                 max(_BACKGROUND_PITCHES * model.lenslets.pitch_px, model.reach_px),
             )
             # The haze begins as bright as one scale of a plane, and the even light near the frame's floor.

@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from lfcalib.errors import InputError
 from lfcalib.files.calibration_reader import read_imaging
+from lfcalib.files.field_survey import read_field_filters
 from lfcalib.files.images.mosaic import Site
 from lfcalib.files.images.series import Series
 from lfcalib.files.images.single import read_mean_image
@@ -28,6 +29,7 @@ from lfcalib.geometry.lens_grid import Layout, LensGrid
 from lfcalib.geometry.rectification import Rectification
 from lfcalib.geometry.region import Region
 from lfcalib.geometry.vignetting import Vignetting
+from lfcalib.operators.field_filter import FieldFilter
 from lfcalib.reconstruction.job import Job
 from lfcalib.reconstruction.psf_source import PsfSource
 
@@ -51,7 +53,8 @@ class Treatment:
     begin at a cell's corner.
 
     `seen` marks the pixels that lie on the lit sensor. `wanted` is the region asked for, from the
-    calibration's rectified pixel `first_voxel` on; the rest is margin.
+    calibration's rectified pixel `first_voxel` on; the rest is margin. `field_filters` make H follow the lens over
+    the rectified frame, where the calibration has them.
     """
 
     def __init__(
@@ -108,6 +111,8 @@ class Treatment:
                     self.rectification = replace(self.rectification, origin_px=origin_px)
         self._area, self.wanted, self.first_voxel = self._place(job.region or self._whole)
         self.seen, self._gain = self._coverage(self._area), None
+        filters = read_field_filters(psf.path) if psf.survey and psf.survey.is_lens_followed else []
+        self.field_filters = [one.from_corner(self._area.low) for one in filters]
         self.white_micro_image: MicroImage | None = None
         if job.auto and self._usual_zero_rows:
             # Rows that every frame has zero are padding, and must not be taken for darkness.
@@ -153,6 +158,11 @@ class Treatment:
             if image is not None:
                 return name, image, remarks
         return None
+
+    def mean_filters(self, micro_image: MicroImage | None) -> list[FieldFilter]:
+        """Return the filters' means over the pixels behind a mean micro image. A white frame's is that of them all."""
+        area = self._place(self._whole)[0] if micro_image is self.white_micro_image else self._area
+        return [one.from_corner(area.low - self._area.low).averaged(area.shape) for one in self.field_filters]
 
     def require_matching_grid(self, rectified: np.ndarray, name: str) -> None:
         if self.grid is None and self._has_lenslets:

@@ -45,16 +45,17 @@ def tune(
     reporter: Reporter,
 ) -> Tuning:
     """Tune on one rectified frame. Without `job.auto` nothing is chosen, and the job's settings are only tested."""
-    seen, given = treatment.seen, source.optics
+    seen, given, filters = treatment.seen, source.optics, treatment.field_filters
     if not job.auto or source.is_shift_invariant:
-        validation = validate(model_of(source), None, image, seen, job.iterations, reporter)
+        validation = validate(model_of(source), None, image, seen, job.iterations, reporter, filters)
         return Tuning(None, None, 0.0, validation, (_solver_line(validation, job),) * job.auto)
     evidence = evidence_of(image, seen, treatment.lenslets.cell, treatment.white_micro_image)
     fitted = given and with_guard_planes(matched_optics(given, evidence.micro_image))
     model = model_of(source.with_optics(fitted))
     assert model.projectors is not None
-    matching, offset_counts = matching_for(model.projectors.evenly_lit_cell(), evidence), evidence.offset_counts
-    validation = validate(model, matching, image + np.float32(offset_counts), seen, job.iterations, reporter)
+    evenly_lit = model.projectors.evenly_lit_cell(treatment.mean_filters(evidence.micro_image))
+    matching, offset_counts = matching_for(evenly_lit, evidence), evidence.offset_counts
+    validation = validate(model, matching, image + np.float32(offset_counts), seen, job.iterations, reporter, filters)
     origin = None if evidence.micro_image is None else evidence.origin
     lines = _pupil_line(given, fitted, origin, offset_counts), _solver_line(validation, job)
     return Tuning(fitted.to_toml() if fitted else None, matching, offset_counts, validation, lines)

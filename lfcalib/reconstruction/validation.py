@@ -3,12 +3,14 @@
 The pixels that look through one quadrant of the pupil are left out of the fit, and predicted from the others.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, ndimage
 
 from lfcalib.frames.micro_image import as_cells, held_out_views, tiled
+from lfcalib.operators.field_filter import FieldFilter
 from lfcalib.progress import Reporter
 from lfcalib.reconstruction.model import Matching, Model, Problem
 from lfcalib.solvers.stopping import has_stopped_predicting
@@ -51,6 +53,7 @@ def validate(
     seen: np.ndarray,
     iterations: int | None,
     reporter: Reporter,
+    filters: Sequence[FieldFilter] = (),
 ) -> Validation:
     """Solve with `iterations`, or with as many as still improve the prediction."""
     if model.source.is_shift_invariant:
@@ -61,8 +64,10 @@ def validate(
     else:
         part = busiest_part(image * seen, model.lenslets.cell, max(_PART_PX, _PART_REACHES * round(model.reach_px)))
         image, seen = image[part], seen[part]
+        filters = [one.from_corner([side.start or 0 for side in part]) for one in filters]
         is_held_out = tiled(held_out_views(model.lenslets), seen.shape)
-    problem, tested = Problem(model, seen & ~is_held_out, matching, reporter=reporter.uncounted()), seen & is_held_out
+    problem = Problem(model, seen & ~is_held_out, matching, reporter=reporter.uncounted(), filters=filters)
+    tested = seen & is_held_out
     wanted, errors = image[tested].astype(float), list[float]()
 
     def watch(predicted: np.ndarray) -> None:

@@ -148,7 +148,8 @@ class Reconstruction:
         if self._problem is None:
             model = self._model or self._model_of(tuned_source(self.source, self.tuning), reporter)
             matching = self.tuning.matching if self.tuning else None
-            self._problem = Problem(model, self.treatment.seen, matching, self._planes(self.files), reporter)
+            seen, filters = self.treatment.seen, self.treatment.field_filters
+            self._problem = Problem(model, seen, matching, self._planes(self.files), reporter, filters)
         return self._problem
 
     def white_warning(self) -> str | None:
@@ -156,7 +157,8 @@ class Reconstruction:
         white, projectors = self.treatment.white_micro_image, self._model and self._model.projectors
         if white is None or not projectors or self.job.auto:
             return None
-        return check.white_warning(white, projectors.evenly_lit_cell(), str(self.job.white))
+        evenly_lit = projectors.evenly_lit_cell(self.treatment.mean_filters(white))
+        return check.white_warning(white, evenly_lit, str(self.job.white))
 
     @contextmanager
     def solved(self, image: np.ndarray, name: str, reporter: Reporter = SILENT) -> Iterator[Solution]:

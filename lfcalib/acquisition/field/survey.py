@@ -14,6 +14,7 @@ from lfcalib.acquisition.alignment.depth_alignment import DepthAlignment
 from lfcalib.acquisition.alignment.source_search import SourceNotSeen
 from lfcalib.acquisition.alignment.window_reader import WindowReader
 from lfcalib.acquisition.events import StationMeasured
+from lfcalib.acquisition.field.follow_lens import LensFollower
 from lfcalib.acquisition.field.places import CORNERS, voxel_at
 from lfcalib.acquisition.field.spotter import STEP_FRAMES, Sighting, Spotter, line_through
 from lfcalib.errors import QualityError
@@ -70,6 +71,10 @@ class FieldSurvey:
         field_map = self._fitted()
         for name in MAP_PARTS:
             self._file.write(f"field/{name}", values=getattr(field_map, name))
+        if self._is_modelled.any():
+            stations, modelled = list(filter(None, self._stations)), np.flatnonzero(self._is_modelled).tolist()
+            lens = LensFollower(self._reader, self._file, field_map, stations, modelled).run()
+            self._file.write("field/lens", values=lens.encode())
         self._file.flag("field/finished", values=1)
 
     @staticmethod
@@ -127,7 +132,7 @@ class FieldSurvey:
             origin_mm[2] = alignment.geometry.z_mm
         spotter.geometry = replace(spotter.geometry, origin_mm=origin_mm[:2])
         for k in todo:
-            station = self._measure(spotter, self._visits[k], origin_mm, frames - 1)
+            station = self._measure(spotter, k, origin_mm, frames - 1)
             before, flux = flux, self._at_home(spotter, spotter.aim_mm(near, home)).found.flux
             brightness = round(station.brightness / ((before + flux) / 2), 4)
             station, counted = replace(station, brightness=brightness, frames=reader.frames - counted), reader.frames
@@ -143,8 +148,9 @@ class FieldSurvey:
             )
         return seen
 
-    def _measure(self, spotter: Spotter, visit: _Visit, origin_mm: np.ndarray, frames: int) -> Station:
-        """Return a station whose brightness is still that against H."""
+    def _measure(self, spotter: Spotter, k: int, origin_mm: np.ndarray, frames: int) -> Station:
+        """Return station k, whose brightness is still that against H. A model's fit gets its two frames."""
+        visit = self._visits[k]
         rectification, vignetting = self._reader.rectification, self._reader.imaging.vignetting
         so_far, z, voxel = self._fitted(), visit.depth, self._centre
 
@@ -165,6 +171,9 @@ class FieldSurvey:
         seen, is_focused = spotter.focus(seen, voxel, frames - 1)
         other = spotter.look(cells[1], spotter.aim_mm(seen, cells[1])) if len(cells) > 1 else None
         error = min(max(shared_error(seen.found, other.found, rectification.cell), 0), 1) if other else None
+        if other and self._is_modelled[z]:
+            self._file.write("field/windows", k, values=[seen.found.window, other.found.window])
+            self._file.write("field/window_voxels", k, values=[seen.found.voxel, other.found.voxel])
         level = vignetting and vignetting.at_cell
         return replace(
             station_at(seen.found.place),
