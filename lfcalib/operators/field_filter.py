@@ -6,13 +6,13 @@ filter cost far less time and memory than an H for each zone.
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numba import njit
 from numpy.typing import ArrayLike
 
-from lfcalib.arrays.threads import in_parallel
+from lfcalib.arrays.threads import in_parallel, map_in_parallel
 
 # On a simulated camera, 3 × 3 taps left 31 % of a corner's change, and 5 × 5 left 24 %.
 REACH_PX = 2
@@ -20,6 +20,15 @@ SIDE = 2 * REACH_PX + 1
 NODES = 5
 # Some taps are negative, so a dark pixel beside a bright one may be predicted below zero. This tells the solver.
 FILTER_ERROR = 0.01
+
+
+class _Band(NamedTuple):
+    """The rows between two lines of nodes."""
+
+    rows: slice
+    taps: np.ndarray  # of those two lines
+    down: np.ndarray  # for each row of cells, the fraction of the way to the second line
+    across: np.ndarray  # for each column of cells, a node's fractional index
 
 
 @dataclass(frozen=True)
@@ -53,9 +62,11 @@ class FieldFilter:
 
     def forward(self, image: np.ndarray) -> np.ndarray:
         result, padded = np.zeros(image.shape, image.dtype), np.pad(image, REACH_PX)
-        in_parallel(
-            lambda band: self._filter(result[band[0]], padded[band[0].start :], band, False), self._bands(image)
-        )
+
+        def gather(band: _Band) -> None:
+            _filter_band(padded[band.rows.start :], result[band.rows], band.taps, band.down, band.across, False)
+
+        in_parallel(gather, self._bands(image.shape))
         return result
 
     def on_window(self, window: np.ndarray, first_px: np.ndarray) -> np.ndarray:
@@ -64,16 +75,17 @@ class FieldFilter:
         return self.from_corner(first_px - inside).forward(np.pad(window, [(top, 0), (left, 0)]))[top:, left:]
 
     def adjoint(self, image: np.ndarray) -> np.ndarray:
-        result, bands = np.zeros(np.add(image.shape, 2 * REACH_PX), image.dtype), self._bands(image)
+        result, bands = np.zeros(np.add(image.shape, (2 * REACH_PX, 0)), image.dtype), self._bands(image.shape)
 
-        def spread(band: tuple[slice, np.ndarray]) -> np.ndarray:
-            rows = np.ascontiguousarray(image[band[0]])
-            self._filter(rows, wide := np.zeros(np.add(rows.shape, 2 * REACH_PX), image.dtype), band, True)
-            return wide
+        def spread(band: _Band) -> np.ndarray:
+            wide = np.zeros(np.add(image[band.rows].shape, 2 * REACH_PX), image.dtype)
+            padded = np.pad(image[band.rows], [(0, 0), (2 * REACH_PX, 2 * REACH_PX)])
+            _filter_band(padded, wide, band.taps, band.down, band.across, True)
+            return wide[:, REACH_PX:-REACH_PX]
 
-        for (rows, _), wide in zip(bands, in_parallel(spread, bands), strict=True):
-            result[rows.start :][: len(wide)] += wide
-        return np.ascontiguousarray(result[REACH_PX:-REACH_PX, REACH_PX:-REACH_PX])
+        for band, part in zip(bands, map_in_parallel(spread, bands), strict=True):
+            result[band.rows.start :][: len(part)] += part
+        return result[REACH_PX:-REACH_PX]
 
     def _between_nodes(self, axis: int, shape: tuple[int, ...]) -> np.ndarray:
         """Return each cell's place along an axis as a node's fractional index, below that of the last."""
@@ -81,40 +93,49 @@ class FieldFilter:
         centres_px = np.arange(0, shape[axis], cell_px) + cell_px // 2
         return np.minimum(np.interp(centres_px, self.nodes_px[axis], np.arange(NODES)), NODES - 1 - 1e-6)
 
-    def _bands(self, image: np.ndarray) -> list[tuple[slice, np.ndarray]]:
-        """Return the rows between each two lines of nodes, and their cells' places."""
-        places, nx = self._between_nodes(0, image.shape), self.taps.shape[2]
-        groups = (np.flatnonzero(places.astype(int) == node) for node in range(NODES - 1))
-        return [(slice(cells[0] * nx, (cells[-1] + 1) * nx), places[cells]) for cells in groups if len(cells)]
-
-    def _filter(self, narrow: np.ndarray, wide: np.ndarray, band: tuple[slice, np.ndarray], is_adjoint: bool) -> None:
-        node, across = int(band[1][0]), self._between_nodes(1, narrow.shape)
-        down = (band[1] - node).astype(np.float32)
-        _filter_band(narrow, wide, self.taps[node : node + 2], down, across, is_adjoint)
+    def _bands(self, shape: tuple[int, ...]) -> list[_Band]:
+        down, across, nx = self._between_nodes(0, shape), self._between_nodes(1, shape), self.taps.shape[2]
+        return [
+            _Band(
+                np.s_[cells[0] * nx : (cells[-1] + 1) * nx],
+                self.taps[node:][:2],
+                (down[cells] - node).astype("f"),
+                across,
+            )
+            for node in range(NODES - 1)
+            if len(cells := np.flatnonzero(down.astype(int) == node))
+        ]
 
 
 @njit(nogil=True, cache=True, fastmath=True)
 def _filter_band(
-    narrow: np.ndarray, wide: np.ndarray, taps: np.ndarray, down: np.ndarray, across: np.ndarray, is_adjoint: bool
+    source: np.ndarray, target: np.ndarray, taps: np.ndarray, down: np.ndarray, across: np.ndarray, is_adjoint: bool
 ) -> None:
-    """Add the filtered `wide` to `narrow`, or the adjoint of `narrow` to `wide`, which has a rim of `REACH_PX`."""
-    nx, ny, columns = taps.shape[2], taps.shape[5], np.uint64(narrow.shape[1])
-    lines = np.empty((2, len(across) * ny), np.float32)
-    upper, lower = lines[0], lines[1]
+    """Add the filtered `source` to `target`, whose rows are shorter by twice `REACH_PX`.
+
+    The filter gathers from that many more rows. Its adjoint spreads over them, and has the taps mirrored.
+    """
+    nx, ny, columns = taps.shape[2], taps.shape[5], np.uint64(target.shape[1])
+    lines = np.zeros((SIDE, 2, len(across) * ny + SIDE), np.float32)
     for x in range(nx):
         for a in range(SIDE):
+            # A row of taps is laid out along the whole image, and then serves this row of every cell in the band.
             for b in range(SIDE):
-                # One tap is laid out along a whole row, and then serves this row of every cell in the band.
+                line, shift = (SIDE - 1 - b, b) if is_adjoint else (b, 0)
+                upper, change = lines[line, 0, shift:], lines[line, 1, shift:]
                 for cell, place in enumerate(across):
-                    node = int(place)
+                    node, first = int(place), np.uint64(cell * ny)
                     right = np.float32(place - node)
-                    for side in range(2):
-                        first, second = taps[side, node, x, a, b], taps[side, node + 1, x, a, b]
-                        line = lines[side, cell * ny :]
-                        for y in range(np.uint64(ny)):
-                            line[y] = first[y] + right * (second[y] - first[y])
-                for row in range(x, len(narrow), nx):
-                    weight, own, shifted = down[row // nx], narrow[row], wide[row + a, b:]
-                    source, target = (own, shifted) if is_adjoint else (shifted, own)
-                    for c in range(columns):
-                        target[c] += (upper[c] + weight * (lower[c] - upper[c])) * source[c]
+                    for y in range(np.uint64(ny)):
+                        above, below = taps[0, node, x, a, b, y], taps[1, node, x, a, b, y]
+                        above += right * (taps[0, node + 1, x, a, b, y] - above)
+                        below += right * (taps[1, node + 1, x, a, b, y] - below)
+                        upper[first + y], change[first + y] = above, below - above
+            for row in range(x, min(len(source), len(target)), nx):
+                weight = down[row // nx]
+                given, summed = (source[row], target[row + a]) if is_adjoint else (source[row + a], target[row])
+                for c in range(columns):
+                    total = summed[c]
+                    for b in range(np.uint64(SIDE)):
+                        total += (lines[b, 0, c] + weight * lines[b, 1, c]) * given[c + b]
+                    summed[c] = total
