@@ -1,11 +1,17 @@
-"""Peak memory of a whole-sensor R29 with zones, behind a photographic lens in geometric optics.
+"""Peak memory and time of a whole-sensor R29 with zones, behind a photographic lens.
 
-python benchmarks/whole_field_r29.py FOLDER [DEPTHS]. All 11 depths need 20 GB there.
+python benchmarks/whole_field_r29.py scan FOLDER [DEPTHS]     every voxel, in geometric optics
+python benchmarks/whole_field_r29.py model FOLDER [DEPTHS]    by the model, in wave optics, so that H follows the lens
+
+All 11 depths need 22 GB in FOLDER.
 """
 
+import shutil
 import sys
 from pathlib import Path
 
+import h5py
+import numpy as np
 import tifffile
 
 import lfcalib
@@ -14,23 +20,43 @@ from lfcalib.devices.registry import build_devices
 from lfcalib.recipe.reading import load_recipe
 from lfcalib.recipe.writing import to_toml
 from lfcalib_drivers.simulated.scene import photograph
+from r29_runs import CAMERA, DATA_SHEET, STAGE, write_optics
 
 FLAWS = {"field_curvature": 0.3, "distortion_percent": 1.5, "falloff_percent": 30, "lens_axis_px": [90.0, -140.0]}
+WAVE_FLAWS = {"field_coma_waves": 0.15, "field_astigmatism_waves": 0.2, "cats_eye": 0.4, "falloff_percent": 10}
 
 
-def main(folder: Path, depths: int) -> None:
-    recipe, psf = load_recipe("r29-sim").recipe, folder / "r29.h5"
-    changes = {
-        "depths": recipe.depths.model_copy(update={"z_mm": recipe.depths.z_mm[:depths]}),
-        "camera": recipe.camera.model_copy(update=FLAWS),
-    }
+def write_recipe(folder: Path, depths: int, is_model: bool) -> Path:
+    recipe = load_recipe("r29-sim").recipe
+    tables = {"depths": {"z_mm": recipe.depths.z_mm[:depths]}, "camera": FLAWS}
+    if is_model:
+        tables = {
+            "depths": {"z_mm": np.linspace(12, 22, 11)[:depths].tolist()},
+            "camera": CAMERA | FLAWS | WAVE_FLAWS,
+            "stage": STAGE,
+            "window": {"size_px": None},
+            "model": {"optics": str(write_optics(folder, **DATA_SHEET))},
+        }
+    changes = {name: getattr(recipe, name).model_copy(update=table) for name, table in tables.items()}
     (folder / "r29.toml").write_text(to_toml(recipe.model_copy(update=changes)), encoding="utf-8")
-    measure("run", folder / "r29.toml", "-o", psf)
+    return folder / "r29.toml"
+
+
+def main(folder: Path, depths: int, is_model: bool) -> None:
+    recipe, psf, frame = write_recipe(folder, depths, is_model), folder / "r29.h5", folder / "frame.tif"
+    if not psf.exists():
+        measure("run", recipe, "-o", psf)
     print(lfcalib.resume(psf).summary, flush=True)
-    camera = build_devices(load_recipe(folder / "r29.toml"))[1]
-    tifffile.imwrite(folder / "frame.tif", photograph(camera, [(300, 400, 6.0), (2200, 3300, 6.0)])[0])
-    measure("reconstruct", psf, folder / "frame.tif", "-o", folder / "volume.tif", "--iterations", 2, "--accelerate")
+    loaded = load_recipe(recipe)
+    z_mm = float(np.median(loaded.recipe.depths.z_mm))
+    tifffile.imwrite(frame, photograph(build_devices(loaded)[1], [(300, 400, z_mm), (2200, 3300, z_mm)])[0])
+    options = frame, "-o", folder / "volume.tif", "--overwrite", "--iterations", 8
+    measure("reconstruct", psf, *options)
+    with h5py.File(shutil.copy(psf, folder / "one_h.h5"), "r+") as file:
+        del file["field"]
+    measure("reconstruct", folder / "one_h.h5", *options)
+    (folder / "one_h.h5").unlink()
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 11)
+    main(Path(sys.argv[2]), int(sys.argv[3]) if sys.argv[3:] else 11, sys.argv[1] == "model")

@@ -79,10 +79,21 @@ def slot_datasets(
     return datasets
 
 
-def file_bytes(depths: int, cell: tuple[int, int], window: tuple[int, int], sensor_px: tuple[int, int] | None) -> int:
-    slot = sum(math.prod(shape) * np.dtype(kind).itemsize for shape, kind in slot_datasets(cell, window).values())
-    backprojection = 4 * depths * math.prod((*cell, *window))
-    return (depths + 1) * slot + backprojection + 12 * math.prod(sensor_px or (0,)) + LOG_LINES * LOG_LINE_BYTES
+def file_bytes(
+    depths: int,
+    cell: tuple[int, int],
+    window: tuple[int, int],
+    sensor_px: tuple[int, int] | None,
+    has_model: bool = False,
+    has_survey: bool = False,
+) -> int:
+    def total(datasets: dict[str, tuple[tuple[int, ...], str]]) -> int:
+        return sum(math.prod(shape) * np.dtype(kind).itemsize for shape, kind in datasets.values())
+
+    shape = depths, *cell, *window
+    slots = (depths + 1) * total(slot_datasets(cell, window, has_model=has_model))
+    survey = has_survey * total(survey_datasets(shape, has_model))
+    return slots + 4 * math.prod(shape) + survey + 12 * math.prod(sensor_px or (0,)) + LOG_LINES * LOG_LINE_BYTES
 
 
 def stamp(file: h5py.File, format_version: int) -> None:
@@ -99,8 +110,8 @@ def create_calibration(
 ) -> None:
     """`depths` holds each depth's values by dataset name. With none, the file only marks a run that is setting up."""
     imaging, nz = header.imaging, len(header.z_mm)
-    cell = imaging.rectification.cell
-    require_space(path, file_bytes(nz, cell, window, imaging.sensor_px))
+    cell, has_model = imaging.rectification.cell, header.optics_toml is not None
+    require_space(path, file_bytes(nz, cell, window, imaging.sensor_px, has_model, header.has_survey))
     with whole_or_nothing(path) as partial:
         # Through a Python file, a full disk is an OSError and not a crash inside HDF5.
         with partial.open("w+b") as raw, h5py.File(raw, "w") as file:
@@ -112,15 +123,13 @@ def create_calibration(
             file["log"] = lines
             file["depths/finished"], file["depths/redo"] = np.zeros((2, nz), "u1")
             file["spare/holds"] = np.array([[NO_DEPTH, 0]], "<i4")
-            for name, (shape, kind) in slot_datasets(cell, window, has_model=header.optics_toml is not None).items():
+            for name, (shape, kind) in slot_datasets(cell, window, has_model=has_model).items():
                 if name != "H":
                     file[f"spare/{name}"] = np.zeros((1, *shape), kind)
                     file[name] = np.zeros((nz, *shape), kind)
             file["depths/z_mm"][...] = header.z_mm
             if header.has_survey:
-                for name, (shape, kind) in survey_datasets(
-                    (nz, *cell, *window), header.optics_toml is not None
-                ).items():
+                for name, (shape, kind) in survey_datasets((nz, *cell, *window), has_model).items():
                     file[name] = np.zeros(shape, kind)
             if header.optics_toml is not None:
                 file["model"].attrs["data_sheet"] = header.optics_toml

@@ -103,8 +103,15 @@ def estimate(recipe: Recipe, cell: tuple[int, int] | None = None, sensor_px: tup
         stops(fewest) * recipe.exposure.average,
         travel_mm,
         stops(voxels) * stop_s + reversals * expected.move_s,
-        None if window is None else file_bytes(depths, cell, window, sensor_px),
+        None if window is None else disk_bytes(recipe, cell, window, sensor_px),
     )
+
+
+def disk_bytes(
+    recipe: Recipe, cell: tuple[int, int], window: tuple[int, int], sensor_px: tuple[int, int] | None
+) -> int:
+    has_model, has_survey = recipe.model.optics is not None, recipe.field.zones > 1
+    return file_bytes(len(recipe.depths.z_mm), cell, window, sensor_px, has_model, has_survey)
 
 
 def times_by_way(recipe: Recipe, cell: tuple[int, int] | None = None) -> dict[Way, str]:

@@ -11,7 +11,6 @@ from lfcalib.devices.registry import build_devices
 from lfcalib.devices.travel import allowed_travel, require_within
 from lfcalib.errors import InputError
 from lfcalib.files.access import require_space
-from lfcalib.files.calibration_layout import file_bytes
 from lfcalib.files.images.single import read_mean_image
 from lfcalib.frames.scales import require_sensor_size
 from lfcalib.geometry.grid_fit import fit_lens_grid
@@ -21,7 +20,7 @@ from lfcalib.geometry.rectification import Rectification
 from lfcalib.geometry.region import Region
 from lfcalib.geometry.steps import DepthGeometry
 from lfcalib.optics.description import Optics, bundled_optics, load_optics
-from lfcalib.plan.estimate import Estimate, estimate
+from lfcalib.plan.estimate import Estimate, disk_bytes, estimate
 from lfcalib.recipe.reading import LoadedRecipe
 from lfcalib.recipe.schema import Recipe, at_depth
 
@@ -142,7 +141,7 @@ def preflight(
     cell = recipe.estimate.cell_px if rectification is None else rectification.cell
     if output is not None and cell is not None:
         size = window or recipe.estimate.window_px or (max(cell), max(cell))
-        require_space(output, file_bytes(len(depths.z_mm), cell, size, sensor_px))
+        require_space(output, disk_bytes(recipe, cell, size, sensor_px))
 
 
 def dry_run(loaded: LoadedRecipe, output: Path | None) -> tuple[Estimate, list[str]]:

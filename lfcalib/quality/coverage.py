@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lfcalib.estimation.estimate import SURE_SIGMAS
-from lfcalib.files.field_survey import Station, Survey
+from lfcalib.files.field_survey import LensChange, Station, Survey
 from lfcalib.files.findings import Findings
 from lfcalib.files.psf import Psf
 from lfcalib.geometry.field_map import EXTRAPOLATION, FieldMap
@@ -20,6 +20,7 @@ _SIDEWAYS_VOXELS, _DEPTHS, _BRIGHTNESS_PERCENT = 1.0, 0.3, 8.0
 _STEP_FRACTION = 0.002
 # A disc leaves a frame's very corners out long before that matters.
 _NEGLIGIBLE_AREA = 0.05
+_OUTER_FRACTION = 0.9
 _ADVICE = "[field] zones = 3 in the recipe corrects places and brightness over the whole field."
 
 
@@ -63,6 +64,11 @@ class Coverage:
         return self.survey is not None and self.survey.map is not None
 
     @property
+    def lens_change(self) -> LensChange | None:
+        """What H follows across the field, if it does."""
+        return self.survey.lens.change if self.survey and self.survey.lens else None
+
+    @property
     def is_lens_uneven(self) -> bool:
         """Whether the lens was seen to change across the field."""
         return bool(self.shift_voxels) or any(error > self.limit_percent for *_, error in self.places)
@@ -86,7 +92,13 @@ class Coverage:
                 f"Places and brightness are mapped over {area_text}; {self.proof.places} fresh places came within "
                 f"{self.proof.text}."
             )
-        elif self.is_lens_uneven and self.survey is None:
+        if change := self.lens_change:
+            sentences.append(
+                f"H follows the lens across the field: its coma changes by up to {change.coma_waves:.2f} waves rms and "
+                f"its astigmatism by {change.astigmatism_waves:.2f}, and its pupil shrinks to {change.pupil_area:.0%}. "
+                f"One pattern for all would be up to {change.pattern_percent:.0f} % off."
+            )
+        if self.is_lens_uneven and self.survey is None:
             sentences.append(_ADVICE)
         return " ".join(sentences)
 
@@ -109,6 +121,7 @@ class Coverage:
             "places": self.places,
             "is_mapped": self.is_mapped,
             "proof": self.proof and asdict(self.proof),
+            "lens_change": self.lens_change and asdict(self.lens_change),
         }
 
     @property
@@ -159,7 +172,13 @@ def coverage_of(psf: Psf) -> Coverage | None:
     distances_px = [math.dist(place[:2], cell_px) for place in places]
     # The error grows at least in proportion to the distance, as coma does, so this radius is on the safe side.
     radii_px += [way * limit / error for way, (*_, error) in zip(distances_px, places, strict=True) if error > limit]
-    radii_px.append(EXTRAPOLATION * max(distances_px, default=0) + max(psf.H.shape[:2]) / 2)
+    # Beyond the outermost places it may grow with the square, as astigmatism does.
+    furthest_px, half_window_px = max(distances_px, default=0), max(psf.H.shape[:2]) / 2
+    outer = [
+        error for way, (*_, error) in zip(distances_px, places, strict=True) if way > _OUTER_FRACTION * furthest_px
+    ]
+    beyond = math.sqrt(limit / max(float(np.mean(np.square(outer or 0))) ** 0.5, 0.01))
+    radii_px.append(min(EXTRAPOLATION, max(beyond, 1)) * furthest_px + half_window_px)
     return Coverage(psf.sensor_px, cell_px, min(radii_px), limit, places, shift_voxels, survey, proof)
 
 
