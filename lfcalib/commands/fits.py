@@ -96,8 +96,11 @@ def fit(
         raise InputError(f"--z-step-mm takes the distance between two frames, not {z_step_mm}.")
     if z_step_mm is not None and (scene or frames_or_psf is None):
         raise InputError("--z-step-mm goes with a z-stack of beads.")
+    sources = frames_or_psf.path if isinstance(frames_or_psf, Psf) else frames_or_psf, white, dark
+    paths = tuple(Path(source).absolute() for source in sources if isinstance(source, str | os.PathLike))
     if frames_or_psf is not None and (psf := _psf_in(frames_or_psf)) is not None:
-        return fit_and_judge(sheet, patches_of_psf(psf, sheet), [], NominalDepths(is_measured_psf=True), reporter)
+        fitted = fit_and_judge(sheet, patches_of_psf(psf, sheet), [], NominalDepths(is_measured_psf=True), reporter)
+        return replace(fitted, _recordings=paths)
     with scratch_folder() as folder:
         white_path = None if white is None else as_file(white, folder, "white")
         if (path := white_path if frames_or_psf is None else as_file(frames_or_psf, folder, "frames")) is None:  # type: ignore[arg-type]
@@ -106,10 +109,12 @@ def fit(
         job = Job(path, folder / "unused.tif", white=white_path, dark=as_dark(dark, folder), grid=as_grid(grid))
         job = replace(job, channel=chosen[0], position=chosen[1])
         if frames_or_psf is None:
-            return fit_to_white(sheet, job)
-        if scene or (beads := _beads(sheet, job, z_step_mm, scene is not None, reporter)) is None:
-            return fit_to_scene(sheet, job, reporter)
-    return fit_and_judge(sheet, *beads[:3], reporter, beads[3])
+            fitted = fit_to_white(sheet, job)
+        elif scene or (beads := _beads(sheet, job, z_step_mm, scene is not None, reporter)) is None:
+            fitted = fit_to_scene(sheet, job, reporter)
+        else:
+            fitted = fit_and_judge(sheet, *beads[:3], reporter, beads[3])
+    return replace(fitted, _recordings=paths)
 
 
 def _beads(

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from lfcalib.files.access import require_writable
+from lfcalib.files.access import require_outputs
 from lfcalib.files.durable import whole_or_nothing
 from lfcalib.files.findings import ErrorFinding
+from lfcalib.files.images.parts import files_of
 from lfcalib.fitting.parameters import CREDIBLE_SIGMAS, Parameter
 from lfcalib.optics.description import Optics
 from lfcalib.quality.verdict import STANDING_TEXTS, length_text
@@ -120,6 +121,7 @@ class FittedOptics:
     depths: list[FittedDepth] = field(default_factory=list)
     tested_on: str = ""  # what the errors above are of, if not of held-out patterns
     compared_with: str = "the data sheet"  # what the error before is of
+    _recordings: tuple[Path, ...] = field(default=(), repr=False, compare=False)  # which `save` must not replace
 
     @property
     def ok(self) -> bool:
@@ -175,6 +177,6 @@ class FittedOptics:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write an optics file, with the verdict in it, so that `simulate` and `reconstruct` can warn."""
-        require_writable(Path(path), overwrite)
+        require_outputs([Path(path)], files_of(self._recordings, [Path(path)]), overwrite)
         with whole_or_nothing(Path(path)) as partial:
             partial.write_text(f"# Fitted by lfcalib. {self.summary}\n{self.optics.to_toml()}", encoding="utf-8")

@@ -41,6 +41,13 @@ def test_a_white_frame_alone_gives_the_pupil_and_stays_unproven(cli, white):
     assert "cannot show the wavefront" in load_optics("f.toml").fit_warning()
 
 
+def test_fitted_optics_are_not_saved_over_their_white_frame(tmp_path, white):
+    np.save(path := tmp_path / "white.npy", white)
+    with pytest.raises(lfcalib.InputError, match="also the input"):
+        lfcalib.fit(SHEET, white=path, dark=DARK).save(path, overwrite=True)
+    assert np.array_equal(np.load(path), white)
+
+
 def test_a_saturated_white_frame_fails(white):
     fitted = lfcalib.fit(SHEET, white=np.minimum(white, 4095), dark=DARK)
     assert not fitted.ok and "saturated" in fitted.summary
