@@ -14,24 +14,30 @@ from lfcalib.errors import InputError, QualityError
 from lfcalib.files.access import require_space
 from lfcalib.files.durable import whole_or_nothing
 from lfcalib.files.scratch import ArraysOnDisk
+from lfcalib.geometry.region import Region
 from lfcalib.progress import Reporter
 
 # It joins the spots of one pattern until a white frame has given the true pitch.
 USUAL_PITCH_PX = 24.0
 # The trial move begins at a microscope's voxel and grows. A camera's pattern has moved clearly long before the last.
 _FIRST_TRIAL_MM, _TRIAL_FACTOR, _LONGEST_TRIAL_MM = 0.0005, 3, 2.0
+# The last trial moves the pattern by at most three pitches, and its centroid can lag behind the source.
+_TRIAL_REACH_PITCHES = 8
 _CENTRING_MOVES = 4
 
 
 def centre_source(rig: Rig, exposure_s: float, pitch_px: float) -> None:
     """Move the stage sideways until the pattern lies in the middle of the sensor."""
 
-    def place_px() -> np.ndarray:
-        return _pattern(rig, exposure_s, pitch_px).centroid
+    def place_px(region: Region) -> np.ndarray:
+        return _pattern(rig, exposure_s, pitch_px, region).centroid
 
+    # The trial moves take up to 16 frames, so a large sensor is read only around the pattern.
+    first = _pattern(rig, exposure_s, pitch_px, rig.whole_sensor)
+    nearby = first.box.grown(round(_TRIAL_REACH_PITCHES * pitch_px)).overlap(rig.whole_sensor) or rig.whole_sensor
     middle_px, px_per_mm = (np.array(rig.camera_info.sensor_px) - 1) / 2, np.zeros((2, 2))
     for axis in range(2):
-        start_mm, start_px, trial_mm = rig.position_mm(), place_px(), _FIRST_TRIAL_MM
+        start_mm, start_px, trial_mm = rig.position_mm(), place_px(nearby), _FIRST_TRIAL_MM
         # Towards the middle of the travel, which has the most room.
         sign = -1 if start_mm[axis] > np.mean(np.clip(rig.travel[axis], -1e6, 1e6)) else 1
         # Within a pitch, a pattern's centroid does not follow the source evenly.
@@ -40,18 +46,19 @@ def centre_source(rig: Rig, exposure_s: float, pitch_px: float) -> None:
                 rig.jog(start_mm)
                 raise QualityError(f"The pattern does not follow the stage's {'xy'[axis]}. Is it a reflection?")
             rig.jog(start_mm + sign * trial_mm * np.eye(3)[axis])
-            px_per_mm[:, axis], trial_mm = (place_px() - start_px) / (sign * trial_mm), trial_mm * _TRIAL_FACTOR
+            px_per_mm[:, axis] = (place_px(nearby) - start_px) / (sign * trial_mm)
+            trial_mm *= _TRIAL_FACTOR
         rig.jog(start_mm)
     if abs(np.linalg.det(px_per_mm)) < 0.5 * np.linalg.norm(px_per_mm, axis=0).prod():
         raise QualityError("The stage's x and y move the pattern nearly the same way. Is one of them the optical axis?")
     for _ in range(_CENTRING_MOVES):
-        if np.hypot(*(off_px := middle_px - place_px())) < pitch_px / 2:
+        if np.hypot(*(off_px := middle_px - place_px(rig.whole_sensor))) < pitch_px / 2:
             return
         rig.jog(rig.position_mm() + np.append(np.linalg.solve(px_per_mm, off_px), 0))
 
 
-def _pattern(rig: Rig, exposure_s: float, pitch_px: float) -> FoundPattern:
-    if (found := find_pattern(rig.shoot(None, exposure_s, rig.whole_sensor).frame, (0, 0), pitch_px)) is None:
+def _pattern(rig: Rig, exposure_s: float, pitch_px: float, region: Region) -> FoundPattern:
+    if (found := find_pattern(rig.shoot(None, exposure_s, region).frame, region[:2], pitch_px)) is None:
         raise QualityError("No source is in view. Switch it on, expose for longer, or jog until it shows.")
     return found
 

@@ -24,6 +24,7 @@ class ClosureFinding:
     problem: str  # what to say if `worst_voxels` is past the tolerance
     uncertainty_percent: float = 0.0  # of the step
     uncertainty_voxels: float = 0.0  # of `worst_voxels`
+    step_mm: list[list[float]] | None = None  # as measured; older files have it only in `advice`
 
     def across_cell(self, tolerance_voxels: float) -> Estimate:
         return Estimate(self.worst_voxels, self.uncertainty_voxels, tolerance_voxels)

@@ -32,8 +32,17 @@ class DepthGeometry:
         return np.linalg.norm(self.step_mm, axis=0)
 
 
+def step_rows(name: str, step_mm: ArrayLike) -> dict[str, str]:
+    """Return a step matrix as two labelled rows of a table: the stage's move per row of voxels, and per column."""
+    moves_um = 1e3 * np.transpose(step_mm)
+    return {
+        f"{name} per {axis}": f"x {x_um:+.4f} µm, y {y_um:+.4f} µm"
+        for axis, (x_um, y_um) in zip(("row", "column"), moves_um, strict=True)
+    }
+
+
 def step_advice(step_mm: np.ndarray) -> str:
-    """The recipe line for a step matrix."""
+    """Return the recipe line for a step matrix."""
     if np.abs(step_mm[[0, 1], [1, 0]]).max() < 5e-4 * np.abs(step_mm).max():
         return f"step_mm = [{step_mm[0, 0]:.6g}, {step_mm[1, 1]:.6g}]"
     (a, b), (c, d) = step_mm

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import Enum
+from pathlib import Path
 
 import numpy as np
 
@@ -120,11 +121,12 @@ def times_by_way(recipe: Recipe, cell: tuple[int, int] | None = None) -> dict[Wa
     coarse = estimate(whole.model_copy(update={"fewer_frames": FewerFrames(max_error_percent=4)}), cell)
     if coarse.time_s is None or coarse.frames is None:
         return {}
-    model_s = coarse.time_s / coarse.frames * coarse.depths * _SET_UP_FRAMES_PER_DEPTH * recipe.exposure.average
+    modelled = estimate(whole.model_copy(update={"model": Model(optics=Path("any"))}), cell)
+    model_s = coarse.time_s / coarse.frames * (modelled.fewest_frames or 0)
     return {
         Way.EVERY_VOXEL: f"about {duration_text(coarse.time_s)}",
         Way.FEWER_FRAMES: coarse.rows()["Time"],
-        Way.MODEL: f"about {duration_text(model_s)}, and the time to fit",
+        Way.MODEL: f"about {duration_text(model_s)}, plus the fit",
     }
 
 

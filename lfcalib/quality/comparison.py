@@ -37,12 +37,12 @@ class DepthComparison:
     def shift_text(self) -> str:
         if self.shift_mm is not None:
             return length_text(round(self.shift_mm, 7) + 0, "+.3g")
-        return "cannot be told" if self.shift_depths is None else f"{self.shift_depths:+.2f} depths"
+        return "unknown" if self.shift_depths is None else f"{self.shift_depths:+.2f} depths"
 
     @property
     def text(self) -> str:
         nearest = "" if self.is_same_z else f" from the other's nearest depth, {self.other_index}"
-        aside = "; its source lies ({}, {}) voxels aside".format(*self.shift_voxels) * any(self.shift_voxels)
+        aside = "; its source lies ({}, {}) voxels to the side".format(*self.shift_voxels) * any(self.shift_voxels)
         return f"differs by {self.difference_percent:.1f} %{nearest}; shift in z {self.shift_text}{aside}"
 
     def to_json(self) -> dict[str, Any]:
@@ -117,11 +117,13 @@ def compare(psf: Psf, other: Psf, reporter: Reporter = SILENT) -> Comparison:
             )
         )
         reporter.advance()
-    notes = ["The computed patterns get the blur that rectification gave the measured ones."] * (
+    notes = ["The computed patterns are blurred as rectification blurred the measured ones."] * (
         is_resampled(psf) != is_resampled(other)
     )
     if len(fitted) > 1 and np.cov(np.transpose(fitted))[0, 1] < 0:
         notes.append("The two count z in opposite directions.")
+    if has_z and (places.min() > other_places.max() or places.max() < other_places.min()):
+        notes.append("Their ranges of z do not overlap, so the differences say little.")
     return Comparison(other.path.name, depths, notes)
 
 

@@ -12,7 +12,7 @@ from lfcalib.errors import InputError
 from lfcalib.estimation.estimate import Decision, Estimate
 from lfcalib.files.findings import Findings, StoredVerdict
 from lfcalib.files.psf import INTERPOLATED, MEASURED, MISSING, MODELLED, Psf
-from lfcalib.geometry.steps import step_advice
+from lfcalib.geometry.steps import step_advice, step_rows
 from lfcalib.progress import SILENT, Reporter
 from lfcalib.quality.budget import Part, advice
 from lfcalib.quality.coverage import Coverage, coverage_of, lens_percent
@@ -335,7 +335,7 @@ def _judge_spacing(
             remedy += "; or else the array is not H[s, t, x, y, z] but in phase-space order, as DAOSLIMIT saves it"
         verdict.problems.append(f"wrong spacing: {' and '.join(wrong)}; use {remedy}")
     if step_mm is not None:
-        verdict.numbers["Step used"] = step_advice(step_mm)
+        verdict.numbers |= step_rows("Step used", step_mm)
 
 
 def _add_findings(verdict: DepthVerdict, tolerance: float) -> None:

@@ -242,7 +242,14 @@ def test_a_size_from_a_larger_screen_leaves_stop_in_sight(user):
     assert window.screen().availableGeometry().contains(window.stop.mapToGlobal(window.stop.rect().bottomRight()))
 
 
-def test_the_advice_on_a_wrong_step_names_the_windows_field(second_depth_failed):
+def test_a_wrong_step_is_a_headline_and_a_table_and_never_a_nested_list(second_depth_failed):
     from lfcalib_ui.state.field_names import in_window_words
+    from lfcalib_ui.views.verdict_table import DepthRow
 
-    assert "use “Step matrix” = [[" in in_window_words(second_depth_failed.verdict.depths[1].problems[0])
+    verdict = second_depth_failed.verdict.depths[1]
+    shown, message = DepthRow.judged(verdict), in_window_words(verdict.problems[0])
+    x_um, y_um = 1e3 * lfcalib.load(second_depth_failed.path).step_mm[1][:, 0]
+    assert shown.headline == "The stage's step is wrong." and "[" not in f"{message} {shown.numbers}"
+    assert dict(shown.numbers)["Step used per row"] == f"x {x_um:+.4f} µm, y {y_um:+.4f} µm"
+    assert dict(shown.numbers)["Right step per row"].split()[1][:6] in message
+    assert in_window_words("step_mm = [1, a]") == "step_mm = [1, a]"

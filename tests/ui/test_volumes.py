@@ -26,7 +26,10 @@ def test_a_frame_shows_its_grid_then_its_volume_and_a_new_frame_takes_the_volume
     for name, column in (("raw.tif", 180), ("other.tif", 90)):
         tifffile.imwrite(name, photograph(small.camera, [(70, column, 8.0)])[0])
     user.click(page.inputs.browse["Frames"], tmp_path / "raw.tif")
+    user.wait(lambda: page.frames.preview)
     assert abs(page.frames.preview.grid.pitch_px - 11.3) < 0.01 and page.frames.rectified.values is not None
+    # On a lone point, the held-out views go on improving for many iterations, which this test does not need.
+    page.iterations.setValue(10)
     user.click(page.start, tmp_path / "volume.tif")
     user.wait(lambda: page.view.seen)
     volume, (z, x, y) = tifffile.imread("volume.tif"), page.view.seen.voxel
@@ -57,6 +60,7 @@ def test_a_dragged_region_of_a_series_is_reconstructed_and_stepped_through(user,
     tifffile.imwrite("dark.tif", np.full(small.camera.sensor_px, small.camera.dark_level_counts, "u2"))
     user.click(page.inputs.folder, tmp_path / "frames")
     user.click(page.inputs.browse["Dark"], tmp_path / "dark.tif")
+    user.wait(lambda: page.frames.preview)
     ends = [
         (viewport.mapTo(user.window, point))
         for viewport, point in (user.pixel(page.frames.raw, *end) for end in ((70, 60), (160, 200)))

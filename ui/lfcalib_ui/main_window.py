@@ -22,9 +22,9 @@ from lfcalib_ui.pages.plan import PlanPage
 from lfcalib_ui.pages.reconstruct import ReconstructPage
 from lfcalib_ui.pages.set_up import SetupPage
 from lfcalib_ui.state.workspace import Workspace
-from lfcalib_ui.views.help_text import show_help
+from lfcalib_ui.views.help_text import HINTS, show_help
 from lfcalib_ui.views.job_list import JobList
-from lfcalib_ui.widgets.banner import strip
+from lfcalib_ui.widgets.banner import Strip
 from lfcalib_ui.widgets.building import button, column, holding, label, narrow, row, scrolling, set_role
 from lfcalib_ui.widgets.theme import apply_theme
 
@@ -70,7 +70,10 @@ class MainWindow(QMainWindow):
         # On a screen that is too small for a page, the page scrolls and Stop stays.
         self.page_area = scrolling(column(self.pages))
         self.page_area.widget().layout().setContentsMargins(0, 0, 0, 0)
-        whole = column(top, (self.page_area, 1), strip(self.jobs, workspace.request, workspace.banner))
+        self.strip = Strip(self.jobs, workspace.request, workspace.banner)
+        self.stages.currentChanged.connect(lambda page: self.strip.hint.setText(HINTS[page]))
+        self.strip.hint.setText(HINTS[0])
+        whole = column(top, (self.page_area, 1), self.strip)
         whole.setSpacing(0)
         top.setSpacing(8)
         self.setCentralWidget(holding(whole))
@@ -233,5 +236,6 @@ class MainWindow(QMainWindow):
             self.activity.clear()
         else:
             control = task.control
-            self.activity.setText("Stopping" if control.is_stopped else "Paused" if control.is_paused else task.title)
+            doing = task.title if task.share_done in (None, 1) else f"{task.title}: {100 * task.share_done:.0f} %"
+            self.activity.setText("Stopping" if control.is_stopped else "Paused" if control.is_paused else doing)
         self.jobs.refresh()

@@ -52,6 +52,7 @@ class Closure:
             f"use {step_advice(self.step_mm)}",
             round(100 * float((self.uncertainty_shares * self.is_tested).max()), 4),
             round(float((self.uncertainty_shares * cell * self.is_tested).max()), 4),
+            self.step_mm.round(10).tolist(),
         )
 
 

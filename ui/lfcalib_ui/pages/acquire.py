@@ -68,14 +68,14 @@ class AcquirePage(QWidget):
             actions["Rename the old file"] = lambda: self._set_aside(path)
             return workspace.banner.tell(f"{path} exists already.", "warning", actions)
         self._begin(
-            RunState(path, loaded.recipe.depths.z_mm),
+            RunState(path, loaded.recipe.depths.z_mm, loaded.recipe.model.optics is not None),
             lambda session: workspace.manual_rig.calibrate(session, loaded, path, overwrite),
         )
 
     def resume_run(self, path: Path, changes: Changes | None = None) -> None:
         stored = stored_recipe(path).recipe
         wanted = replace(changes or Changes(), limits_mm=self._workspace.draft.limits_mm(stored.stage.driver))
-        run = RunState(path, stored.depths.z_mm)
+        run = RunState(path, stored.depths.z_mm, stored.model.optics is not None and not wanted.all_voxels)
         run.recall(load(path), wanted.remeasure)
         self._begin(run, lambda session: self._workspace.manual_rig.resume(session, path, wanted), wanted)
 
@@ -214,7 +214,12 @@ class AcquirePage(QWidget):
         self.progress.setValue(run.done if run else 0)
         self.progress.setFormat("%v of %m voxels" if run and run.total else "Setting up" if task else "Not started")
         left_s = run.left_s if run and task else None
-        self.time_left.setText("Paused" if is_paused else "" if left_s is None else f"{duration_text(left_s)} left")
+        if is_paused:
+            self.time_left.setText("Paused")
+        elif task and run and 0 < run.total <= run.done:
+            self.time_left.setText("Finishing…")
+        else:
+            self.time_left.setText("" if left_s is None else f"{duration_text(left_s)} left")
         failed, can_redo = self.table.failed, run is not None and run.path.exists() and (is_free or task is not None)
         which = f"depth {failed[0]}" if len(failed) == 1 else f"{len(failed) or 'failed'} depths"
         self.redo.setText(f"Redo {which}, step corrected" if self._is_step_wrong(failed) else f"Measure {which} again")

@@ -26,7 +26,7 @@ from lfcalib_ui.views.field_view import FieldView
 from lfcalib_ui.views.proof_view import ProofView, stored_proof
 from lfcalib_ui.views.psf_browser import PsfBrowser
 from lfcalib_ui.views.verdict_table import DepthRow, VerdictTable
-from lfcalib_ui.widgets.building import button, column, group, holding, label, narrow, row, splitter, text_box
+from lfcalib_ui.widgets.building import button, column, group, holding, label, narrow, row, set_role, splitter, text_box
 from lfcalib_ui.widgets.picture_file import save_pictures
 
 _EXPORT_KINDS = "MATLAB v7.3 (*.mat);;NumPy, H and Ht (*.npz);;NumPy, H alone (*.npy);;lfcalib (*.h5)"
@@ -64,7 +64,7 @@ class InspectPage(QWidget):
         self.picture = button("Picture…", self._save_picture)
         self.report = button("Report…", self._save_report)
         self.export = button("Export…", self._export)
-        self.verify = button("Verify…", self._verify, tip="Test on the rig, in a few frames, whether it still holds.")
+        self.verify = button("Verify…", self._verify, tip="Test on the rig, in a few frames, whether H is still valid.")
         self.close_file = button("Close", lambda: self.show_psf(None))
         self.reconstruct = button("Reconstruct", lambda: self.psf and self.wants_to_reconstruct.emit(self.psf.path))
         grid = QGridLayout()
@@ -248,6 +248,7 @@ class InspectPage(QWidget):
             psf is not None and not psf.has_work_left and bool(np.isin(psf.state, (INTERPOLATED, MODELLED)).any())
         )
         self.resume.setText("Measure the rest" if can_refine else "Resume the run")
+        set_role(self.resume, "" if can_refine else "primary")
         self.resume.setEnabled(
             psf is not None and (psf.has_work_left or can_refine) and workspace.rig_lane.current is None
         )

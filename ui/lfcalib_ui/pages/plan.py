@@ -12,7 +12,7 @@ from PyQt5.QtWidgets import QFormLayout, QPlainTextEdit, QWidget
 from lfcalib import InputError
 from lfcalib.acquisition.alignment.align_depths import MeasuredDepth
 from lfcalib.acquisition.events import GridKnown, StepsChecked
-from lfcalib.geometry.steps import step_advice
+from lfcalib.geometry.steps import step_rows
 from lfcalib.plan.estimate import estimate, times_by_way
 from lfcalib.plan.preflight import dry_run, rectification_for
 from lfcalib.quality.verdict import depth_title, step_error_text
@@ -210,9 +210,10 @@ def _describe(depth: MeasuredDepth, closure: StepsChecked) -> str:
         result = (
             f"{'✗ FAILED' if closure.problem else '✓ passed'}, step error {step_error_text(closure.step_error_percent)}"
         )
+    steps = "\n".join(map(": ".join, step_rows("Step", closure.measured_step_mm).items()))
     return (
         f"{depth_title(closure.depth, depth.geometry.z_mm)}: {result}\n"
         f"Voxel {x_mm:.5g} × {y_mm:.5g} mm, from {closure.frames} frames\n"
         f"Exposure {depth.exposure_s:.3g} s, "
-        f"window {depth.window_px} px\n{step_advice(closure.measured_step_mm)}"
+        f"window {depth.window_px} px\n{steps}"
     )

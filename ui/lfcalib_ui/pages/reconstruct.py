@@ -2,6 +2,7 @@
 
 import importlib.util
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -15,6 +16,7 @@ from lfcalib import InputError, Region, Volume
 from lfcalib.commands.shared import PsfLike
 from lfcalib.commands.volume_report import write_volume_report
 from lfcalib.commands.volumes import preview
+from lfcalib.optics.description import bundled_optics
 from lfcalib.reconstruction.output.journal import Journal
 from lfcalib_ui.state.field_names import in_window_words
 from lfcalib_ui.state.task_lanes import Task
@@ -43,11 +45,11 @@ _VOLUME_KINDS = "ImageJ stack (*.tif);;OME-Zarr (*.zarr)"
 # By the keyword that each sets.
 _SWITCHES = {
     "auto": ("Auto", "Recommended. Match H to the frames, keep false structure out, and choose the iterations."),
-    "accelerate": ("Accelerate", "About a fifth of the iterations, for the same sharpness."),
-    "anti_alias": ("Anti-alias", "Solve in a basis that is too smooth for a lattice."),
-    "metric": ("Metric", "Resample to one voxel size at even depths."),
+    "accelerate": ("Accelerate", "Reach the same sharpness in about a fifth of the iterations."),
+    "anti_alias": ("Anti-alias", "Smooth the volume, so that the lenslets leave no false lattice in it."),
+    "metric": ("Metric", "Resample to one voxel size and evenly spaced depths."),
     "absolute": ("Absolute", "Give values in units of the calibration's source. It needs the exposure."),
-    "exact": ("Exact", "Never compress H. Long work is otherwise sped up, within H's own noise."),
+    "exact": ("Exact", "Never compress H. A long job otherwise does, with an error like H's own noise."),
 }
 
 
@@ -59,7 +61,11 @@ class ReconstructPage(QWidget):
         self._uses_the_form = self._is_preview_due = False
         self._made_from: tuple[object, ...] | None = None  # of a volume that was reconstructed here
         self.psf_name, self.inputs = narrow(label("none yet", "faint")), FrameInputs(workspace)
-        choices = {"A PSF or optics file…": self._choose_psf, "The Optics page": self.use_the_form}
+        choices: dict[str, Callable[[], None]] = {
+            "A PSF or optics file…": self._choose_psf,
+            "The Optics page": self.use_the_form,
+        }
+        choices |= {f"Example: {name}": partial(self.use_psf, path) for name, path in bundled_optics().items()}
         self.psf = menu_button("Choose", lambda: choices)
         self.iterations, self.region = QSpinBox(), QLineEdit()
         self.iterations.setRange(0, 10_000)
@@ -70,7 +76,7 @@ class ReconstructPage(QWidget):
         self.voxel, self.depths, self.exposure = QSpinBox(), QLineEdit(), QLineEdit()
         self.voxel.setRange(1, 1023)
         self.voxel.setSuffix(" px")
-        set_tip(self.voxel, "A voxel's side, in rectified pixels. Larger voxels make smaller files, sooner.")
+        set_tip(self.voxel, "A voxel's side, in rectified pixels. Larger voxels are faster, and make smaller files.")
         self.depths.setPlaceholderText("the PSF's")
         set_tip(self.depths, "START:STOP:STEP in mm, in place of the optics' own depths.")
         self.exposure.setPlaceholderText("exposure, s")
@@ -89,8 +95,9 @@ class ReconstructPage(QWidget):
         self.napari = button("napari", self._hand_to_napari, tip="Open the volume in napari, if that is installed.")
         self.facts = text_box()
         self.frames, self.view, self.tabs = FrameView(workspace), VolumeView(workspace), QTabWidget()
-        self.residual = ImagePanel("The frame less what the volume predicts")
-        for page, title in ((self.frames, "Frame"), (self.view, "Volume"), (self.residual, "Residual")):
+        self.residual = ImagePanel("The frame minus its prediction from the volume")
+        pages = {"Frame": self.frames, "Refocus": self.frames.focus, "Volume": self.view, "Residual": self.residual}
+        for title, page in pages.items():
             self.tabs.addTab(page, title)
         switches.setVerticalSpacing(0)
         switches.addWidget(self.exposure, 1, 3)
@@ -162,7 +169,8 @@ class ReconstructPage(QWidget):
         self._is_preview_due = not self.isVisible()
         self.frames.load(None)
         if self.isVisible() and (frames := self.inputs.path("Frames")):
-            self.tabs.setCurrentWidget(self.frames)
+            if self.tabs.currentWidget() is not self.frames.focus:
+                self.tabs.setCurrentWidget(self.frames)
             psf, options = self._chosen_psf(), self.inputs.options()
             self.frames.load(
                 partial(preview, psf, frames, **options), partial(lfcalib.preview, frames, optics=psf, **options)

@@ -1,11 +1,17 @@
 """Messages name recipe keys and the terminal's flags. The window has fields and buttons for those."""
 
 import re
+import tomllib
 from functools import cache
 
+import numpy as np
+
+from lfcalib.geometry.steps import step_rows
 from lfcalib.optics.description import Optics
 from lfcalib.recipe.schema import Table, setting_tables
 
+# In a terminal, the remedy for a wrong step is a line of TOML to paste under [depths].
+_STEP_LINE = re.compile(r"(?<![\w.])step_(mm = \[[^][]+\]|matrix_mm = \[\[[^][]+\], \[[^][]+\]\])")
 _FLAGS = {
     "resume --all-voxels": "Measure the rest",
     "--all-voxels": "Measure the rest",
@@ -39,8 +45,7 @@ def _field_titles() -> dict[str, str]:
         for key, info in model.model_fields.items()
         if info.title
     }
-    # The advice on a wrong step is a line to paste under [depths], so it leaves out the table's name.
-    return keys | {"step_matrix_mm": keys["depths.step_matrix_mm"]} | _FLAGS
+    return keys | _FLAGS
 
 
 @cache
@@ -50,5 +55,17 @@ def _any_name() -> re.Pattern[str]:
     return re.compile(rf"(?<![\w./\\-])`?({names})`?(?![\w/\\-]|\.\w)")
 
 
+def _step_in_words(line: re.Match[str]) -> str:
+    try:
+        step_mm = np.array(tomllib.loads(line[0]).popitem()[1], float)
+        rows = step_rows("a step", np.diag(step_mm) if step_mm.ndim == 1 else step_mm)
+    except ValueError:
+        # The line is the user's own, quoted because it is wrong.
+        return line[0]
+    return " and ".join(f"{name} of ({move})" for name, move in rows.items())
+
+
 def in_window_words(text: str) -> str:
+    """Return a message with the window's names in place of recipe keys, lines of a recipe and flags."""
+    text = _STEP_LINE.sub(_step_in_words, text)
     return _any_name().sub(lambda found: f"“{_field_titles()[found[1]]}”", text)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from lfcalib.acquisition import events
-from lfcalib.files.psf import Psf
+from lfcalib.files.psf import MEASURED, Psf
 from lfcalib.fitting.problem import FitImproved
 from lfcalib.progress import Activity, Notice
 from lfcalib.quality.verdict import DepthVerdict, stored_verdicts
@@ -18,6 +18,7 @@ _LOG_LINES = 500
 class RunState:
     path: Path
     z_mm: list[float]
+    has_model: bool = False
     frame: events.FrameTaken | None = None
     live: events.LiveDepth | None = None
     closures: dict[int, events.StepsChecked] = field(default_factory=dict)
@@ -50,7 +51,8 @@ class RunState:
                 self.verdicts[verdict.index] = verdict
             case events.Checked(check):
                 self.checks[check.name] = event
-            case FitImproved() if self.live is not None:
+            # The map of the field is fitted after the last depth, and is no part of that depth's fit.
+            case FitImproved() if self.live is not None and not self.live.state.any():
                 self.fits.setdefault(self.live.index, []).append(event)
             case events.ProofSeen(depth):
                 self.proofs[depth] = event
@@ -68,8 +70,14 @@ class RunState:
         self.checks = {check.name: events.Checked(check) for check in (psf.check_up.checks if psf.check_up else ())}
 
     @property
+    def is_modelling(self) -> bool:
+        """Whether the newest depth comes from the model. One that the model does not explain is scanned after all."""
+        return self.has_model and self.live is not None and not (self.live.state == MEASURED).any()
+
+    @property
     def left_s(self) -> float | None:
-        if self._began is None or self.done < self._began[1] + 5:
+        """The time until the last voxel. It is None after that, as the map of the field may still take a while."""
+        if self._began is None or not self._began[1] + 5 <= self.done < self.total:
             return None
         since, done_then, paused_then = self._began
         spent_s = time.monotonic() - since - (self.paused_s - paused_then)

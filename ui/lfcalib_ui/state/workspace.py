@@ -15,7 +15,7 @@ from lfcalib.acquisition.manual_rig import ManualRig
 from lfcalib.acquisition.session import Session
 from lfcalib.files.images.formats import IMAGE_SUFFIXES
 from lfcalib.files.loading import PSF_SUFFIXES, is_calibration, is_resumable
-from lfcalib.progress import Activity, Listener, Notice
+from lfcalib.progress import Activity, Listener, Notice, Progress
 from lfcalib.recipe.reading import parse_toml, validate
 from lfcalib_ui.state.field_names import in_window_words
 from lfcalib_ui.state.optics_draft import OpticsDraft
@@ -62,7 +62,9 @@ class Workspace:
         def in_session(task: Task) -> Any:
             def hear(event: object) -> None:
                 if isinstance(event, Activity) and title:
-                    task.title = event.text
+                    task.title, task.share_done = event.text, None
+                if isinstance(event, Progress) and title:
+                    task.title, task.share_done = event.text, event.done / max(event.total, 1)
                 if isinstance(event, Notice):
                     self.banner.warned.emit(event.text)
                 if listener is not None:

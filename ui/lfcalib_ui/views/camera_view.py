@@ -105,7 +105,7 @@ class CameraView(QWidget):
         grid, values = self._manual_rig.grid, self.panel.values
         if grid is None or values is None or not self.grid.isChecked():
             # On a large sensor the pattern is a speck, so a box points it out.
-            pattern = self.look and self.look.pattern
+            pattern = None if self.look is None or self.zoom.isChecked() else self.look.pattern
             return self.panel.mark(
                 *([marks.box(*pattern.box.grown(max(self.look.frame.shape) // 100))] if self.look and pattern else [])
             )

@@ -26,7 +26,7 @@ class CompareView(QWidget):
         self.optics = button("Compare with the Optics page", lambda: self._compare(workspace.optics.whole()))
         self.pair = PairView("This PSF", "The other, scaled")
         self.table = QTreeWidget()
-        self.table.setHeaderLabels(["Depth", "Difference", "Shift in z", "Shift sideways"])
+        self.table.setHeaderLabels(["Depth", "Compared with", "Difference", "Shift in z", "Shift sideways"])
         self.table.setRootIsDecorated(False)
         self.table.header().setSectionResizeMode(QHeaderView.ResizeToContents)
         self.table.itemClicked.connect(lambda item: self.picked.emit(self.table.indexOfTopLevelItem(item)))
@@ -41,7 +41,7 @@ class CompareView(QWidget):
     def show_depth(self, z: int) -> None:
         self._z = z
         if self.comparison is None or self._psf is None or z >= len(self.comparison.depths):
-            return self.pair.show_pair("Choose what to hold the open PSF against.")
+            return self.pair.show_pair("Choose what to compare the open PSF with.")
         depth, title = self.comparison.depths[z], depth_title(z, None if self._psf.z_mm is None else self._psf.z_mm[z])
         self.table.setCurrentItem(self.table.topLevelItem(z))
         text = f"{title} against {self.comparison.other_name}: {depth.text}. {' '.join(self.comparison.notes)}"
@@ -59,6 +59,7 @@ class CompareView(QWidget):
                 for z, depth in enumerate(comparison.depths):
                     title = depth_title(z, None if psf is None or psf.z_mm is None else psf.z_mm[z])
                     cells = (
+                        depth_title(depth.other_index, depth.other_z_mm).removeprefix("Depth "),
                         f"{depth.difference_percent:.1f} %",
                         depth.shift_text,
                         "{}, {} voxels".format(*depth.shift_voxels),

@@ -5,28 +5,50 @@ from PyQt5.QtWidgets import QDialog, QTextBrowser, QWidget
 
 from lfcalib_ui.widgets.building import button, column, row
 
+# The strip at the bottom shows the page's hint while it has no message.
+HINTS = (
+    "Connect the stage and the camera, or use the simulator. Move the stage until the source is in view, and click "
+    "Find to zoom to it. The pattern is smallest in the focal plane. Then add each depth to the plan, or "
+    "record a z-stack to fit the optics to.",
+    "Type the depths, and choose how to calibrate. Every other setting is measured by the run or has a default, so "
+    "you can leave it empty. Examples has complete recipes, and those named demo run on the simulator.",
+    "Start tests the rig, and then records H. The slice of H′ should be smooth: straight seams in line with the blue "
+    "ticks mean that the stage's step is wrong. Hatched voxels are not recorded yet. Click a depth in the table to "
+    "see its pictures and findings.",
+    "Open a PSF, or drop its file here. Click a depth in the table to see its findings; the bars split its error by "
+    "cause. The wheel zooms a picture, and a double click shows all of it again.",
+    "Type the values from the data sheets, or start from an example. A real instrument differs from its data sheet, "
+    "so fit the optics to frames of beads if you have any, and then take the fitted values.",
+    "Choose the PSF or the optics, and the frames. Optics also need a white frame and the dark level. Check that the "
+    "crosses sit in the middle of the micro images, find the sample's depths under Refocus, and reconstruct.",
+)
 _PAGES = (
     """### Set up
-1. Choose the stage and the camera, and **Connect**. With no rig at hand, **Use the simulator**.
-2. Jog until the point source's pattern is near the middle of the frame. **Auto** finds the exposure.
-3. At each depth that you want, **Add this z to the plan**.
+1. Choose the stage and the camera, and click **Connect**. If you have no rig at hand, click **Use the simulator**.
+2. Move the stage until the point source is in view. **Find** sets the exposure and zooms to the source, and
+   **Centre** moves the source to the middle of the sensor.
+3. At each depth that you want to calibrate, click **Add this z to the plan**.
+
+**Record** saves a z-stack around the present z, or a time series. The file keeps the step or the interval.
 
 Alt with the arrow keys jogs x and y; Alt with Page Up or Page Down jogs z. Esc stops the stage from any page.
 The run asks for a white and a dark frame, unless you take them here.""",
     """### Plan
-A first run needs only the **depths**. All else is measured, or has a default. **Examples** has whole recipes:
-those named *demo* run on the simulator. The three ways' times are known once the lens grid is.
+A first run needs only the **depths**. Everything else is measured, or has a default. **Examples** has complete
+recipes, and those named *demo* run on the simulator. Once the lens grid is known, the page estimates how long each
+way to calibrate takes.
 
-- A **voxel** is a position of the source. Neighbouring voxels move its image by one pixel.
+- A **voxel** is a position of the source. A move to the next voxel shifts the source's image by one pixel.
 - The **cell** is one period of the lens array. A run visits each of its voxels at each depth.
 - The **window** is the patch of each frame that is kept. All windows together are **H**.
 - The **step** is the stage's move from voxel to voxel. The **closure test** measures it over a whole cell.""",
     """### Acquire
-**Start** first gives the rig a **check-up**. A check that fails stops the run, with its picture and what to do.
+**Start** first tests the rig in a **check-up**. A check that fails stops the run, and shows a picture and a remedy.
 
-Then **H′** fills in. It should be smooth: straight seams in line with the blue ticks mean a wrong step.
+Then **H′** fills in. It should be smooth: straight seams in line with the blue ticks mean that the step is wrong.
 
-After each depth comes its **proof**: fresh frames from other cells give H's **error**, and the bars its parts.
+Each depth ends with a **proof**: H is compared with new frames from other cells. That gives H's **error**, and the
+bars split the error by cause.
 
 - **✓ proven**: H's error is below the limit, and every check was made.
 - **? unproven**: no problem was found, but a check was left out. The details say which.
@@ -34,32 +56,34 @@ After each depth comes its **proof**: fresh frames from other cells give H's **e
 
 Click a depth to see it; click the one being scanned to follow the scan again. A stopped run can always be resumed.""",
     """### Inspect
-Open or drop any PSF, finished or not. **Check** judges it.
+Open or drop any PSF, finished or not. **Check** tests it for faults.
 
-- The bars are the chosen depth's **error budget**. The text below gives the remedy for its largest part.
-- **Proof** shows the fresh frame that H predicted worst.
-- **Compare** holds the PSF against another, or against the Optics page.
-- **Origin** has the recipe or the optics that made it.
+- The bars are the chosen depth's **error budget**. The table below them gives the remedy for its largest part.
+- **Proof** shows a test frame beside H's prediction of it.
+- **Field** shows where on the sensor H is valid.
+- **Compare** compares the PSF with another file, or with the optics on the Optics page.
+- **Origin** shows the recipe or the optics that the PSF was made from.
 
-The wheel zooms a picture, and a double click fits it.""",
+The wheel zooms a picture, and a double click shows all of it again.""",
     """### Optics
-Type what the data sheets say, or start from one of the **Examples**. The pattern follows the fields.
+Type the values from the data sheets, or start from one of the **Examples**. The pattern is redrawn as you type.
 Depths can be typed as a range: -0.01 to 0.01 by 0.002.
 
-A data sheet's H is often a third off or more. **Fit to beads** finds the true values:
+An H computed from a data sheet often has an error of 30 % or more. A fit finds the true values:
 
-1. Choose the frames, a white frame and the dark level. For a z-stack, type its step.
-2. **Fit**, and see that the residual holds only noise.
-3. **Take the fitted values**, and **Save** them.
+1. Choose the frames, a white frame and the dark level. For a z-stack, type its step unless the file holds it.
+2. Click **Fit**, and check that the residual shows only noise.
+3. Click **Take the fitted values**, and **Save** them.
 
-Reconstructing needs no PSF file. **Compute the PSF** is for other programs, and for inspecting it.""",
+You can reconstruct from the optics directly. **Compute the PSF** writes a file to inspect, or for other programs.""",
     """### Reconstruct
 1. Choose the PSF or the optics, and the frames. Optics need a white frame and the dark level too.
 2. Zoom into the raw frame: the crosses should sit in the middle of the micro images.
-3. **Reconstruct**. Near a microscope's focal plane, tick **Anti-alias**.
+3. Under **Refocus**, move the slider to see at which depths the sample lies.
+4. Click **Reconstruct**. **Auto** chooses the settings, and keeps false structure out of the volume.
 
 Click any view of the volume to move the three planes and the profile. x runs down the frame, and y along it.
-The **Residual** should hold only noise: a pattern in it is light that the volume does not explain.""",
+The **Residual** should show only noise: a pattern in it is light that the volume does not explain.""",
 )
 
 

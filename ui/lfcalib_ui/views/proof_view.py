@@ -1,4 +1,4 @@
-"""One depth's proof: the fresh frame, H's prediction of it, and their difference."""
+"""One depth's proof: a test frame, H's prediction of it, and their difference."""
 
 import numpy as np
 
@@ -6,12 +6,19 @@ from lfcalib.acquisition.events import ProofSeen
 from lfcalib.files.calibration_reader import read_proof_window
 from lfcalib.files.psf import Psf
 from lfcalib.quality.verdict import DepthVerdict
+from lfcalib_ui.widgets.building import label
 from lfcalib_ui.widgets.pair_view import PairView
+
+_EXPLANATION = (
+    "The proof compares H with new frames from other cells. The difference includes each frame's own noise and "
+    "position error, so it is larger than H's error."
+)
 
 
 class ProofView(PairView):
     def __init__(self) -> None:
-        super().__init__("Fresh frame", "Predicted by H")
+        explanation = label(_EXPLANATION, "faint", wrap=True)
+        super().__init__("Test frame", "Predicted by H", corner=explanation)
         self._shown: object = None
         self.show_proof("", None, None)
 
@@ -20,9 +27,11 @@ class ProofView(PairView):
             return
         self._shown = news
         if verdict is None or (proof := verdict.findings.proof) is None or seen is None:
-            return self.show_pair(f"{title or 'Each depth'}: no proof to show. It comes once a depth is scanned.")
-        text = f"{title}: H misses {proof.frames} fresh frames by {proof.text}. The worst: voxel {seen.voxel}."
-        self.show_pair(text, seen.fresh, seen.predicted)
+            return self.show_pair(f"{title or 'Each depth'}: a proof shows here once a run has made it.")
+        # A scan keeps its worst test frame, and a model its first.
+        which = "first" if (model := verdict.findings.model) and model.refusal is None else "worst"
+        text = f"{title}: H predicts {proof.frames} test frames with an error of {proof.text}."
+        self.show_pair(f"{text} This is the {which}, at voxel {seen.voxel}.", seen.fresh, seen.predicted)
 
 
 def stored_proof(psf: Psf, z: int) -> ProofSeen | None:

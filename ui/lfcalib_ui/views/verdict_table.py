@@ -4,19 +4,34 @@ from dataclasses import dataclass
 from html import escape
 from typing import Self
 
-from PyQt5.QtCore import pyqtSignal
+from numpy.typing import ArrayLike
+from PyQt5.QtCore import Qt, pyqtSignal
 from PyQt5.QtGui import QColor
 from PyQt5.QtWidgets import QHeaderView, QTextEdit, QTreeWidget, QTreeWidgetItem, QWidget
 
 from lfcalib.files.findings import ErrorFinding
+from lfcalib.geometry.steps import step_rows
 from lfcalib.quality.budget import bars
 from lfcalib.quality.verdict import STANDING_TEXTS, DepthVerdict
 from lfcalib_ui.state.field_names import in_window_words
 from lfcalib_ui.widgets import theme
 from lfcalib_ui.widgets.bars import Bars
-from lfcalib_ui.widgets.building import column
+from lfcalib_ui.widgets.building import column, row
 
 _COLOURS = {"✓": theme.GOOD, "?": theme.WARNING, "✗": theme.BAD}
+# Below this fraction of the limit, a remedy would cost the user work and gain nothing.
+_SMALL_ERROR_FRACTION = 0.1
+WRONG_STEP = "The stage's step is wrong."
+Rows = tuple[tuple[str, str], ...]
+
+
+def wrong_step_rows(error_text: str, right_step_mm: ArrayLike) -> Rows:
+    """Return the rows of the table that explains a failed closure test."""
+    return (
+        ("Step error", f"{error_text} (positive means too long)"),
+        *step_rows("Right step", right_step_mm).items(),
+        ("What to do", "Measure the depth again with the step corrected, or leave the step out of the plan."),
+    )
 
 
 @dataclass(frozen=True)
@@ -25,32 +40,46 @@ class DepthRow:
     result: str
     error_text: str = ""
     step_text: str = ""
-    details: str = ""
+    headline: str = ""
     error: ErrorFinding | None = None
-    numbers: tuple[tuple[str, str], ...] = ()
+    numbers: Rows = ()
 
     @classmethod
     def judged(cls, verdict: DepthVerdict) -> Self:
-        lines = [*verdict.problems, *(f"Unproven: {reason}" for reason in verdict.unproven)]
-        if (error := verdict.findings.error) and verdict.ok:
-            lines += filter(None, [verdict.advice])
+        error, closure, problems = verdict.findings.error, verdict.findings.closure, list(verdict.problems)
+        rows = list[tuple[str, str]]()
+        if closure and closure.step_mm and closure.problem in problems:
+            problems.remove(closure.problem)
+            rows += wrong_step_rows(verdict.step_text, closure.step_mm)
+        rows += [("Problem", problem) for problem in problems]
+        rows += [("Not checked", reason) for reason in verdict.unproven]
+        if verdict.ok and error and error.percent > _SMALL_ERROR_FRACTION * error.limit_percent:
+            rows.append(("To improve", verdict.advice))
         # Fresh frames from other cells test the step too.
         is_by_proof = verdict.ok and verdict.findings.proof is not None and None in verdict.step_error_percent
-        step_text = "right, by the proof" if is_by_proof else verdict.step_text
+        step_text = "none found" if is_by_proof else verdict.step_text
         error_text = error.estimate.percent_text if error else verdict.error_text
         return cls(
             verdict.title,
             STANDING_TEXTS[verdict.standing],
             error_text,
             step_text,
-            "\n".join(lines or ["No problem was found."]),
+            _headline(verdict),
             error,
-            tuple(verdict.numbers.items()),
+            (*rows, *verdict.numbers.items()),
         )
 
     @property
     def has_failed(self) -> bool:
         return self.result.startswith("✗")
+
+
+def _headline(verdict: DepthVerdict) -> str:
+    if not verdict.ok:
+        return WRONG_STEP if verdict.is_step_wrong else "Do not use this depth."
+    if verdict.unproven:
+        return "No problem was found, but not every check was made."
+    return f"H's error is {verdict.error_text}." if verdict.findings.error else "No problem was found."
 
 
 class MarkedList(QWidget):
@@ -112,17 +141,16 @@ class MarkedList(QWidget):
         text = "" if self.chosen is None or self.chosen >= len(self._texts) else self._texts[self.chosen][-1]
         headline, *more = map(escape, in_window_words(text).split("\n"))
         rows = "".join(
-            f"<tr><td>{escape(name)}&nbsp;&nbsp;</td><td>{escape(value)}</td></tr>" for name, value in self._numbers()
+            f'<tr><td style="white-space: nowrap; padding-right: 12px; color: {theme.FAINT}">{escape(name)}</td>'
+            f"<td>{escape(in_window_words(value))}</td></tr>"
+            for name, value in self._numbers()
         )
-        if (
-            html := f"<b>{headline}</b>"
-            + "".join(f"<br>{line}" for line in more)
-            + f"<table>{rows}</table>" * bool(rows)
-        ) != self._html:
+        html = "<br>".join([f"<b>{headline}</b>", *more]) + (f"<table>{rows}</table>" if rows else "")
+        if html != self._html:
             self._html = html
             self.details.setHtml(html)
 
-    def _numbers(self) -> tuple[tuple[str, str], ...]:
+    def _numbers(self) -> Rows:
         """Return the names and values to list under the chosen row's details."""
         return ()
 
@@ -130,11 +158,17 @@ class MarkedList(QWidget):
 class VerdictTable(MarkedList):
     """Its page keeps the chosen depth and the depth in its pictures the same."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_wide: bool = False) -> None:
+        """In a wide place the error budget stands beside the list, which leaves more lines for the findings."""
         super().__init__(["Depth", "Verdict", "H's error", "Step error"])
         self.rows: list[DepthRow] = []
         self.budget = Bars()
-        self.layout().insertWidget(1, self.budget)
+        if is_wide:
+            self.layout().removeWidget(self.tree)
+            self.layout().insertLayout(0, both := row((self.tree, 3), (self.budget, 2)))
+            both.setAlignment(self.budget, Qt.AlignTop)
+        else:
+            self.layout().insertWidget(1, self.budget)
         self._show_details()
 
     @property
@@ -142,6 +176,8 @@ class VerdictTable(MarkedList):
         return [z for z, depth in enumerate(self.rows) if depth.has_failed]
 
     def show_rows(self, rows: list[DepthRow]) -> None:
+        if rows == self.rows:
+            return
         self.rows = rows
         self.show_texts(
             [
@@ -150,13 +186,15 @@ class VerdictTable(MarkedList):
                     depth.result,
                     depth.error_text,
                     depth.step_text,
-                    depth.details and f"{depth.title}: {depth.details}",
+                    depth.headline and f"{depth.title}: {depth.headline}",
                 )
                 for depth in rows
             ]
         )
+        # The table under the headline can change while the list stays the same.
+        self._show_details()
 
-    def _numbers(self) -> tuple[tuple[str, str], ...]:
+    def _numbers(self) -> Rows:
         return () if self.chosen is None or self.chosen >= len(self.rows) else self.rows[self.chosen].numbers
 
     def _show_details(self) -> None:

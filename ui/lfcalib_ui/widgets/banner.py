@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from PyQt5.QtCore import Qt, pyqtSignal
+from PyQt5.QtCore import QEvent, QObject, Qt, pyqtSignal
 from PyQt5.QtWidgets import QFrame, QPushButton, QWidget
 
-from lfcalib_ui.widgets.building import button, column, holding, label, row, scrolling, set_role
+from lfcalib_ui.widgets.building import button, column, label, narrow, row, scrolling, set_role
 
 Actions = dict[str, Callable[[], object]]
 _PREFIXES = {"bad": "Error: ", "warning": "Warning: "}
@@ -71,9 +71,20 @@ class Banner(QFrame):
         action()
 
 
-def strip(*parts: QWidget) -> QWidget:
-    """Its room is kept free, so that no message moves the page."""
-    widget = holding(row(*parts))
-    widget.layout().setContentsMargins(10, 0, 10, 4)
-    widget.setFixedHeight(_LINES * widget.fontMetrics().lineSpacing() + 12)
-    return widget
+class Strip(QWidget):
+    """Holds the messages at a fixed height, so that none moves the page. While there is none, it shows `hint`."""
+
+    def __init__(self, *parts: QWidget) -> None:
+        super().__init__()
+        self._parts, self.hint = parts, narrow(label(role="faint", wrap=True))
+        self.hint.setObjectName("hint")
+        self.setLayout(row(*parts, self.hint))
+        self.layout().setContentsMargins(10, 0, 10, 4)
+        self.setFixedHeight(_LINES * self.fontMetrics().lineSpacing() + 12)
+        for part in parts:
+            part.installEventFilter(self)
+
+    def eventFilter(self, watched: QObject, event: QEvent) -> bool:
+        if event.type() in (QEvent.ShowToParent, QEvent.HideToParent):
+            self.hint.setVisible(all(part.isHidden() for part in self._parts))
+        return False

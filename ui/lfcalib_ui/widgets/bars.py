@@ -28,7 +28,7 @@ class Bars(QWidget):
             return
         painter, font = QPainter(self), self.fontMetrics()
         line_px, figure_px = font.lineSpacing(), font.horizontalAdvance("100.0 % ")
-        label_px = min(max(font.horizontalAdvance(f"{label} ") for label, _ in self.bars), self.width() // 2)
+        label_px = min(max(font.horizontalAdvance(f"{label} ") for label, _ in self.bars), self.width() * 3 // 5)
         left_px = label_px + figure_px + 6
         px_per_percent = (self.width() - left_px - 4) / max(self._limit_percent, self.bars[0][1])
         for k, (label, percent) in enumerate(self.bars):

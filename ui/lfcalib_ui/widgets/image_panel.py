@@ -10,12 +10,17 @@ from PyQt5.QtGui import QBrush, QColor, QLinearGradient, QPainter, QPen
 from PyQt5.QtWidgets import QGraphicsRectItem, QSizePolicy, QWidget
 
 from lfcalib import Region
-from lfcalib.arrays.thumbnail import block_maximum
 from lfcalib_ui.widgets import theme
 from lfcalib_ui.widgets.building import column, label, narrow, row
+from lfcalib_ui.widgets.shrinking import block_extremes
 
 _DECADES = 4
+# Left to itself, pyqtgraph leaves up to a tenth of a small picture empty on each side.
+_PADDING = 0.02
+# A smaller picture is drawn whole, however far it is zoomed in.
 _LONGEST_PX = 1200
+# Skipping up to a fifth of the pixels looks better than halving the resolution.
+_SKIPPED_PX = 0.25
 
 
 def _table(colours: pg.ColorMap) -> np.ndarray:
@@ -33,6 +38,7 @@ class ColourBar(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.lowest, self.highest, self.is_log, self.colours = 0.0, 1.0, False, _LIGHT
+        self.unit = ""
         self.setFixedWidth(22 + self.fontMetrics().horizontalAdvance("-8.88e+08"))
 
     def paintEvent(self, event: object) -> None:
@@ -50,6 +56,10 @@ class ColourBar(QWidget):
             )
             text = f"{value:.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"
             painter.drawText(QRectF(19, length * (1 - share), self.width(), 2 * margin), Qt.AlignVCenter, text)
+        painter.translate(self.width() - 2 * margin, self.height())
+        painter.rotate(-90)
+        unit = self.fontMetrics().elidedText(self.unit, Qt.ElideRight, self.height())
+        painter.drawText(QRectF(0, 0, self.height(), 2 * margin), Qt.AlignCenter, unit)
 
 
 class Hatching(QGraphicsRectItem):
@@ -77,11 +87,12 @@ class ImagePanel(QWidget):
         self._corner, self._highest, self._lowest = (0, 0), None, 0.0
         self.focus: Region | None = None
         self._cursor: tuple[int, int] | None = None
+        self._is_shrunk = False
         self.bar = ColourBar()
         self.canvas = pg.GraphicsView(background=theme.BASE)
         self.canvas.setSizePolicy(QSizePolicy.Ignored, QSizePolicy.Ignored)
         self.canvas.setMinimumSize(90, 70)
-        self.box = pg.ViewBox(lockAspect=True, invertY=True, enableMenu=False, defaultPadding=0.02)
+        self.box = pg.ViewBox(lockAspect=True, invertY=True, enableMenu=False)
         self.box.disableAutoRange()
         self.axes = pg.PlotItem(viewBox=self.box, enableMenu=False) if has_axes else None
         self.canvas.setCentralItem(self.axes or self.box)
@@ -156,7 +167,7 @@ class ImagePanel(QWidget):
 
     def fit(self) -> None:
         if self.values is not None:
-            self.box.setRange(self._bounds() if self.focus is None else _rectangle(*self.focus))
+            self.box.setRange(self._bounds() if self.focus is None else _rectangle(*self.focus), padding=_PADDING)
 
     def set_focus(self, focus: Region | None) -> None:
         """The part that fills the view; None for all."""
@@ -177,23 +188,36 @@ class ImagePanel(QWidget):
         return _rectangle(*self._corner, *self.values.shape)
 
     def _redraw_if_shrunk(self) -> None:
-        if self.values is not None and max(self.values.shape) > _LONGEST_PX:
+        if self._is_shrunk or self._block_px() != (1, 1):
             self._draw()
+
+    def _block_px(self) -> tuple[int, int]:
+        """Return how many rows and columns of the values fall on one pixel of the screen."""
+        if self.values is None:
+            return 1, 1
+        view, scale = self.box.viewRect(), self.devicePixelRatioF()
+        ratios = view.height() / max(scale * self.box.height(), 1), view.width() / max(scale * self.box.width(), 1)
+        rows, columns = (
+            min(max(math.ceil(ratio - _SKIPPED_PX), 1), count)
+            for ratio, count in zip(ratios, self.values.shape, strict=True)
+        )
+        return rows, columns
 
     def _draw(self) -> None:
         if self.values is None:
             return
-        values, bounds = self.values, self._bounds()
+        values, bounds, block_px = self.values, self._bounds(), self._block_px()
+        self._is_shrunk = max(values.shape) > _LONGEST_PX or block_px != (1, 1)
         if max(values.shape) > _LONGEST_PX:
             # Only what is in view, so that zooming in brings back every pixel.
             seen = bounds.intersected(self.box.viewRect()).translated(-bounds.topLeft()).toAlignedRect()
             values = values[seen.top() : seen.bottom() + 1, seen.left() : seen.right() + 1]
             if not values.size:
                 return
-            side, values = -(-max(values.shape) // _LONGEST_PX), block_maximum(values, _LONGEST_PX)
-            bounds = QRectF(
-                bounds.left() + seen.left(), bounds.top() + seen.top(), side * values.shape[1], side * values.shape[0]
-            )
+            bounds.translate(seen.left(), seen.top())
+        if self._is_shrunk:
+            values = block_extremes(values, block_px, is_signed=self._lowest < 0)
+            bounds = QRectF(bounds.left(), bounds.top(), block_px[1] * values.shape[1], block_px[0] * values.shape[0])
         shares: np.ndarray = values.astype(np.float32)
         is_unknown = ~np.isfinite(shares)
         shares[is_unknown] = 0

@@ -6,18 +6,21 @@ from pathlib import Path
 import pyqtgraph as pg
 from PyQt5.QtCore import QPoint, QRect
 from PyQt5.QtGui import QColor, QPainter, QPixmap
-from PyQt5.QtWidgets import QWidget
+from PyQt5.QtWidgets import QLabel, QWidget
 
 from lfcalib import InputError
 from lfcalib.files.durable import whole_or_nothing
 from lfcalib_ui.widgets import theme
-from lfcalib_ui.widgets.image_panel import ImagePanel
+from lfcalib_ui.widgets.image_panel import ColourBar, ImagePanel
 
 
 def save_pictures(view: QWidget, path: Path) -> None:
-    """Its image panels and plots, as they lie on the screen."""
-    parts = [part for kind in (ImagePanel, pg.PlotWidget) for part in view.findChildren(kind) if part.isVisible()]
-    if not any(isinstance(part, ImagePanel) and part.values is not None for part in parts):
+    """Save a view's pictures, colour bars and plots, as they lie on the screen."""
+    kinds = ImagePanel, ColourBar, pg.PlotWidget
+    figures = [part for part in view.findChildren(QLabel) if part.pixmap() and not part.pixmap().isNull()]
+    parts = [part for kind in kinds for part in view.findChildren(kind) if part.isVisible()]
+    parts += figures
+    if not figures and not any(isinstance(part, ImagePanel) and part.values is not None for part in parts):
         raise InputError("There is no picture here yet.")
     places = [QRect(part.mapTo(view, QPoint()), part.size()) for part in parts]
     whole, scale = reduce(QRect.united, places), view.devicePixelRatioF()

@@ -40,6 +40,7 @@ QTabBar#stages::tab {{ padding: 9px 12px }}
 QProgressBar {{ background: {BASE}; border: 1px solid {BORDER}; border-radius: 3px; text-align: center }}
 QProgressBar::chunk {{ background: #14647c }}
 QScrollArea {{ border: none }}
+QLabel#hint {{ background: {BASE}; border-radius: 4px; padding: 0 8px }}
 QFrame#banner {{ border-radius: 4px; background: #173846 }}
 QFrame#banner QScrollArea, QFrame#banner QScrollArea > QWidget > QWidget {{ background: transparent }}
 QFrame#banner[role="warning"], QFrame#banner[role="unproven"] {{ background: #463a17 }}

@@ -48,7 +48,7 @@ class FrameInputs(QWidget):
             if columns == 1 and name == "Position":
                 continue
             if columns == 1 and name == "Channel":
-                buttons = [label("Position"), (self.fields["Position"], 1)]
+                buttons = [label(" Position "), (self.fields["Position"], 1)]
             grid.addWidget(label(name), down, 2 * across)
             grid.addLayout(row((field, 1), *buttons), down, 2 * across + 1)
             grid.setColumnStretch(2 * across + 1, 2 - across)

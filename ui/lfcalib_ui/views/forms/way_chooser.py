@@ -1,21 +1,23 @@
 """The three ways to calibrate, and the time that each takes."""
 
+from collections.abc import Callable
 from functools import partial
 
 from PyQt5.QtWidgets import QGridLayout, QRadioButton, QWidget
 
+from lfcalib.optics.description import bundled_optics
 from lfcalib.plan.estimate import Way
 from lfcalib.recipe.schema import FewerFrames, Model
 from lfcalib_ui.state.workspace import OPTICS_KINDS, Workspace
 from lfcalib_ui.views.forms.recipe_form import Form
-from lfcalib_ui.widgets.building import column, label
+from lfcalib_ui.widgets.building import column, label, menu_button
 
 _KEYS = {Way.MODEL: "model.optics", Way.FEWER_FRAMES: "fewer_frames.max_error_percent"}
 _USUAL_ERROR_PERCENT = 4.0
 _HINTS = {
-    Way.EVERY_VOXEL: "Needs no knowledge of the optics, but a stage that is good to a fraction of a voxel.",
-    Way.FEWER_FRAMES: "Records a coarse lattice and interpolates. It saves most far from focus.",
-    Way.MODEL: "Fits an optics file to a few frames. The stage may miss by a voxel or two.",
+    Way.EVERY_VOXEL: "Needs no model of the optics, but the stage must repeat to a fraction of a voxel.",
+    Way.FEWER_FRAMES: "Records every few voxels and interpolates. It saves the most time far from focus.",
+    Way.MODEL: "Fits an optics file to a few frames. The stage may be off by a voxel or two.",
 }
 
 
@@ -26,9 +28,10 @@ class WayChooser(QWidget):
         self._set_aside: dict[str, object] = {}
         self.buttons = {way: QRadioButton(way.value) for way in Way}
         self.times = {way: label(wrap=True) for way in Way}
+        self.data_sheet = menu_button("Choose", self._data_sheets)
         self.forms = {
             Way.FEWER_FRAMES: Form(workspace, "fewer_frames", FewerFrames.model_fields),
-            Way.MODEL: Form(workspace, "model", Model.model_fields),
+            Way.MODEL: Form(workspace, "model", Model.model_fields, {"optics": self.data_sheet}),
         }
         grid = QGridLayout()
         grid.setColumnStretch(1, 2)
@@ -59,8 +62,22 @@ class WayChooser(QWidget):
         if way is Way.FEWER_FRAMES:
             values[_KEYS[way]] = self._set_aside.get(_KEYS[way], _USUAL_ERROR_PERCENT)
         elif way is Way.MODEL:
-            path = self._set_aside.get(_KEYS[way]) or self._workspace.choose_to_open("The data sheet", OPTICS_KINDS)
-            if path is None:
-                return self._follow_draft()
-            values[_KEYS[way]] = str(path)
+            if _KEYS[way] not in self._set_aside:
+                # The way changes only once there are optics to fit, so a dismissed menu changes nothing.
+                self._follow_draft()
+                return self.data_sheet.menu().popup(
+                    self.buttons[way].mapToGlobal(self.buttons[way].rect().bottomLeft())
+                )
+            values[_KEYS[way]] = self._set_aside[_KEYS[way]]
         self._draft.put(values)
+
+    def _data_sheets(self) -> dict[str, Callable[[], None]]:
+        examples = {f"Example: {name}": partial(self._use_model, name) for name in bundled_optics()}
+        return {"An optics file…": self._choose_file, **examples}
+
+    def _choose_file(self) -> None:
+        if path := self._workspace.choose_to_open("The data sheet", OPTICS_KINDS):
+            self._use_model(str(path))
+
+    def _use_model(self, optics: str) -> None:
+        self._draft.put({_KEYS[Way.FEWER_FRAMES]: None, _KEYS[Way.MODEL]: optics})

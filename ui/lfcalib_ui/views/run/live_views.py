@@ -9,7 +9,7 @@ from lfcalib.files.psf import INTERPOLATED, MEASURED, MISSING, MODELLED
 from lfcalib.quality.slices import can_see_seams, telling_pixel
 from lfcalib.quality.verdict import depth_title
 from lfcalib_ui.widgets import marks
-from lfcalib_ui.widgets.building import check_box, column, holding, label, narrow, row, set_tip, spin_box
+from lfcalib_ui.widgets.building import check_box, column, holding, label, row, set_tip, spin_box
 from lfcalib_ui.widgets.image_panel import ImagePanel
 
 _SMALLEST_CLOSE_UP_PX = 25
@@ -35,9 +35,8 @@ class LiveViews:
         self.seams = check_box("Mark seams", self.redraw, is_checked=True)
         self.close_up = check_box("Close up", self.redraw, is_checked=True)
         self.log = check_box("Log scale", lambda: self.slice.set_log(self.log.isChecked()))
-        hint = narrow(label("Hatched: to come", "faint"))
         self.main = holding(
-            column((self.slice, 1), row(label("Pixel"), self.x, self.y, self.seams, self.close_up, self.log, (hint, 1)))
+            column((self.slice, 1), row(label("Pixel"), self.x, self.y, self.seams, self.close_up, self.log, None))
         )
         grid = QGridLayout()
         grid.setContentsMargins(0, 0, 0, 0)

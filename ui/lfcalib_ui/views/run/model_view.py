@@ -1,33 +1,36 @@
 """A model being fitted to a depth: one frame beside its model, and the residual as it falls."""
 
 import pyqtgraph as pg
-from PyQt5.QtWidgets import QWidget
 
 from lfcalib.fitting.problem import FitImproved
 from lfcalib_ui.widgets import theme
-from lfcalib_ui.widgets.building import column
 from lfcalib_ui.widgets.pair_view import PairView
 
 
-class ModelView(QWidget):
+class ModelView(PairView):
     def __init__(self) -> None:
-        super().__init__()
-        self.pair, self._shown = PairView("Measured", "Modelled", "Residual"), list[FitImproved]()
         plot = pg.PlotWidget(background=theme.BASE, enableMenu=False)
+        super().__init__("Measured", "Modelled", "Residual", corner=plot)
+        self._plot, self._shown = plot, list[FitImproved]()
         plot.setMouseEnabled(False, False)
         plot.hideButtons()
-        plot.setLabels(left="residual (%)", bottom="step of the fit")
-        plot.setSizePolicy(plot.sizePolicy().Ignored, plot.sizePolicy().Ignored)
-        plot.setLimits(yMin=0)
-        self.curve = plot.plot(pen=pg.mkPen(theme.ACCENT, width=2), symbol="o", symbolSize=5, fillLevel=0)
-        self.setLayout(column((self.pair, 3), (plot, 2), margin=4))
+        plot.setLabels(left="residual (%)", bottom="iteration")
+        self.curve = plot.plot(pen=pg.mkPen(theme.ACCENT, width=2), symbol="o", symbolSize=5)
+        self._draw("")
 
     def follow(self, title: str, steps: list[FitImproved]) -> None:
-        if list(map(id, steps)) == list(map(id, self._shown)):
-            return
-        self._shown = steps
-        self.curve.setData(range(1, len(steps) + 1), [step.residual_percent for step in steps])
+        if list(map(id, steps)) != list(map(id, self._shown)):
+            self._shown = steps
+            self._draw(title)
+
+    def _draw(self, title: str) -> None:
+        steps = self._shown
+        residuals_percent = [step.residual_percent for step in steps]
+        self.curve.setData(range(1, len(steps) + 1), residuals_percent)
+        self._plot.setYRange(0, 1.15 * max(residuals_percent, default=1), padding=0)
+        # Iterations are whole numbers, so no tick may lie between two.
+        self._plot.getAxis("bottom").setTickSpacing(levels=[(1 + len(steps) // 6, 0)])
         if not steps:
-            return self.pair.show_pair("")
-        caption = f"{title}: the model leaves {steps[-1].residual_percent:.1f} % of its frames, noise included."
-        self.pair.show_pair(f"{caption} Fresh frames then give H's error.", steps[-1].measured, steps[-1].modelled)
+            return self.show_pair("The fit shows here once its frames are taken.")
+        caption = f"{title}: the fit's residual is {residuals_percent[-1]:.1f} %, noise included."
+        self.show_pair(f"{caption} H's error is then measured on new frames.", steps[-1].measured, steps[-1].modelled)

@@ -7,6 +7,7 @@ from PyQt5.QtWidgets import QTabWidget, QWidget
 
 from lfcalib import load
 from lfcalib.acquisition.events import LiveDepth, ProofSeen
+from lfcalib.geometry.steps import step_rows
 from lfcalib.quality.verdict import depth_title, step_error_text
 from lfcalib_ui.state.run_state import RunState
 from lfcalib_ui.state.task_lanes import Task
@@ -15,7 +16,7 @@ from lfcalib_ui.views.proof_view import ProofView, stored_proof
 from lfcalib_ui.views.run.check_up_view import CheckUpView
 from lfcalib_ui.views.run.live_views import LiveViews
 from lfcalib_ui.views.run.model_view import ModelView
-from lfcalib_ui.views.verdict_table import DepthRow, VerdictTable
+from lfcalib_ui.views.verdict_table import WRONG_STEP, DepthRow, VerdictTable, wrong_step_rows
 from lfcalib_ui.widgets.building import column, holding, row, splitter, text_box
 
 
@@ -30,7 +31,7 @@ class RunView(QWidget):
         self._phase: QWidget | None = None
         self.check_up, self.views, self.proof = CheckUpView(), LiveViews(), ProofView()
         self.model = ModelView()
-        self.table, self.log, self.tabs = VerdictTable(), text_box(), QTabWidget()
+        self.table, self.log, self.tabs = VerdictTable(is_wide=True), text_box(), QTabWidget()
         for page, title in (
             (self.check_up, "Check-up"),
             (self.views.main, "H′"),
@@ -67,9 +68,11 @@ class RunView(QWidget):
         if (run := self._run) is None:
             return
         live, z = run.live, self.depth
-        is_fitting = live is not None and live.index in run.fits and not live.state.any()
-        self.tabs.setTabVisible(self.tabs.indexOf(self.model), bool(run.fits))
-        self.model.follow(depth_title(z, run.z_mm[z]), list(run.fits.get(z, ())))
+        is_fitting = run.is_modelling
+        self.tabs.setTabVisible(self.tabs.indexOf(self.model), run.has_model)
+        # While a depth's frames are taken, the fit of the depth before it stays in view.
+        fitted = z if self._held is not None or z in run.fits else next(reversed(run.fits.copy()), z)
+        self.model.follow(depth_title(fitted, run.z_mm[fitted]), list(run.fits.get(fitted, ())))
         doing = "fitting" if is_fitting and doing == "scanning" else doing
         if (
             phase := self.check_up if live is None else self.model if is_fitting else self.views.main
@@ -114,10 +117,15 @@ def _row(run: RunState, z: int, doing: str) -> DepthRow:
     if verdict := run.verdicts.get(z):
         return DepthRow.judged(verdict)
     closure, is_current = run.closures.get(z), run.live is not None and run.live.index == z
-    percent = closure.step_error_percent if closure else None
+    title, percent = depth_title(z, run.z_mm[z]), closure.step_error_percent if closure else None
+    step_text = step_error_text(percent) if percent else ""
+    if closure and closure.problem:
+        numbers = wrong_step_rows(step_text, closure.measured_step_mm)
+        return DepthRow(title, "✗ FAILED closure", "", step_text, WRONG_STEP, numbers=numbers)
     is_behind = run.live is not None and z < run.live.index
     known = "being judged" if is_behind else "steps known" if closure else "waiting"
-    result = "✗ FAILED closure" if run.problems(z) else doing if is_current else known
-    return DepthRow(
-        depth_title(z, run.z_mm[z]), result, "", step_error_text(percent) if percent else "", "\n".join(run.problems(z))
-    )
+    headline = "The step is measured. H's error is known once the depth is finished." if closure else ""
+    if is_current and run.is_modelling:
+        headline = "The optics are fitted to a few frames. H's error is known once the depth is finished."
+    numbers = tuple(step_rows("Step", closure.measured_step_mm).items()) if closure else ()
+    return DepthRow(title, doing if is_current else known, "", step_text, headline, numbers=numbers)

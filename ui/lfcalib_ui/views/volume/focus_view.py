@@ -7,7 +7,8 @@ import numpy as np
 from PyQt5.QtWidgets import QWidget
 
 from lfcalib import Preview
-from lfcalib_ui.widgets.building import column, label, row, slider
+from lfcalib_ui.state.field_names import in_window_words
+from lfcalib_ui.widgets.building import column, fixed_lines, label, row, slider
 from lfcalib_ui.widgets.image_panel import ImagePanel
 
 
@@ -29,12 +30,14 @@ class FocusView(QWidget):
             column((panel, 1), row(label(name), (control, 1)))
             for panel, name, control in ((self.view, "Perspective", self.across), (self.refocused, "Focus", self.focus))
         )
-        self.setLayout(row(*((half, 1) for half in halves)))
+        self.caption = fixed_lines(label(wrap=True), 3)
+        self.setLayout(column((row(*((half, 1) for half in halves)), 1), self.caption, margin=4))
         self.show_look(None)
 
     def show_look(self, look: Preview | None) -> None:
         self.look = None
         self.setEnabled(look is not None)
+        self.caption.setText("" if look is None else in_window_words(look.summary))
         if look is not None:
             self._highest = float(look.refocused.max())
             for control, count in ((self.across, look.views.shape[1]), (self.focus, len(look.slopes))):

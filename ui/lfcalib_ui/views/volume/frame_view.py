@@ -21,6 +21,8 @@ _MARKED_LENSLETS = 12
 
 
 class FrameView(QWidget):
+    """Shows the raw and the rectified frame. It also fills `focus`, which the page shows on a tab of its own."""
+
     def __init__(self, workspace: Workspace) -> None:
         super().__init__()
         self._lane = workspace.new_lane("frame")
@@ -35,7 +37,7 @@ class FrameView(QWidget):
         self.log = check_box("Log scale", self._restyle)
         hint = label("The wheel zooms. Drag on the raw frame to reconstruct only a part.", "faint", wrap=True)
         options = row((hint, 1), self.grid, self.log)
-        self.setLayout(column((row(self.raw, self.rectified), 1), (self.focus, 1), options, self.caption, margin=4))
+        self.setLayout(column((row(self.raw, self.rectified), 1), options, self.caption, margin=4))
         self.raw.box.sigRangeChanged.connect(self._mark)
 
     def load(self, read: Callable[[], Preview] | None, refocus: Callable[[], lfcalib.Preview] | None = None) -> None:

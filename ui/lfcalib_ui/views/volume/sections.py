@@ -75,13 +75,14 @@ class Sections(QWidget):
             grid.addWidget(widget, *place)
         for k, stretch in enumerate((3, 2)):
             grid.setColumnStretch(k, stretch)
-            grid.setRowStretch(k, 2 - k)
+            grid.setRowStretch(k, stretch)
         # The bar narrows the xy plane, and the view below must stay in line with it.
         below.layout().setContentsMargins(0, 0, top.bar.width() + 3, 0)
 
     def lay_out(self, volume: Volume | None) -> None:
         self._places = [] if volume is None else places_of(volume)
         self.scale_bar.setVisible(volume is not None)
+        self.panels[0].bar.unit = "" if volume is None else volume.unit or ""
         for panel, axes in zip(self.panels, self._SHOWN, strict=True):
             panel.clear()
             assert panel.axes is not None

@@ -56,10 +56,11 @@ class VolumeView(QWidget):
         self.maximum, self.log = check_box("Maximum", self._draw), check_box("Log scale", self._draw)
         for choice in (self.along, self.colours):
             choice.currentIndexChanged.connect(self._draw)
-        places = row(label("Depth"), (self.depth, 1), label("Time"), (self.time, 1))
-        looks = row(label("Contrast"), (self.contrast, 1), self.colours, self.log, self.maximum)
+        self._time_row = holding(row(label("Time"), (self.time, 1)))
+        sliders = label("Depth"), (self.depth, 1), (self._time_row, 2), label("Contrast"), (self.contrast, 1)
+        controls = row(*sliders, self.colours, self.log, self.maximum)
         self.readout = narrow(label(role="faint"))
-        self.setLayout(column((self.sections, 1), self.readout, places, looks, margin=4))
+        self.setLayout(column((self.sections, 1), self.readout, controls, margin=4))
         self.show_volume(None)
 
     def show_volume(self, volume: Volume | None) -> None:
@@ -67,11 +68,11 @@ class VolumeView(QWidget):
         self.sections.lay_out(volume)
         self._draw()
         self.setEnabled(volume is not None)
+        self._time_row.setVisible(volume is not None and volume.frames > 1)
         if volume is not None:
             self.depth.setMaximum(volume.shape[-3] - 1)
             self.time.setMaximum(volume.frames - 1)
             self.time.setValue(0)
-            self.time.setEnabled(volume.frames > 1)
             self.volume, self._maxima = volume, lru_cache(1)(partial(_maxima, volume))
             self._read()
 
@@ -147,9 +148,11 @@ class VolumeView(QWidget):
 
 
 def _voxel_text(volume: Volume, seen: _Seen) -> str:
-    text = f"Colours and profile: {volume.unit or 'as stored'}."
+    text = f"Unit: {volume.unit or 'as stored'}."
     with suppress(InputError):
-        text += " Marked: x, y, z = {:.5g}, {:.5g}, {:.5g} mm.".format(*volume.to_stage_mm(seen.voxel).round(7) + 0)
+        unit = places_of(volume)[1][1]
+        position = volume.to_stage_mm(seen.voxel).round(7) * (1e3 if unit == "µm" else 1) + 0
+        text += " Marked: x, y, z = {:.5g}, {:.5g}, {:.5g}".format(*position) + f" {unit}."
     return text
 
 
