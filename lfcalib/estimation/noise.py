@@ -3,8 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import optimize
 
 from lfcalib.estimation.estimate import SURE_SIGMAS
+
+_CHEQUERBOARD = np.outer([1, -2, 1], [1, -2, 1]).ravel() / 6
+# A larger image is judged on this many pixels that are spread evenly, and as many that are spread as its light is.
+_SAMPLED_PIXELS = 6000
 
 
 @dataclass(frozen=True)
@@ -29,3 +34,37 @@ def dark_level_and_noise(frame: np.ndarray) -> tuple[float, float]:
     # Percentiles miss noise that is below the rounding to whole counts, so the next count up and down is let in.
     dark = sample[np.abs(sample - level) <= max(SURE_SIGMAS * rough, 1.5)]
     return float(level), float(np.sqrt(np.mean(np.square(dark - level))))
+
+
+def residual_noise_energy(image: np.ndarray, residual: np.ndarray, is_used: np.ndarray) -> float:
+    """Return the energy of the sensor's noise, from the residual's finest detail: what a chequerboard picks up.
+
+    Noise has a variance that is linear in the light. The model's error grows as its square, and is fitted beside that.
+    """
+    light, around = image - residual, np.indices((3, 3)).reshape(2, -1)
+    rows, columns = _sampled_corners(light)[..., None] + around[:, None]
+    rows, columns = (places[is_used[rows, columns].all(axis=1)] for places in (rows, columns))
+    squares = np.square(residual[rows, columns] @ _CHEQUERBOARD)
+    if not squares.any():
+        return 0.0
+    light -= np.percentile(light[is_used][:: 1 + 2 * (light.size // 100_000)], 5)
+    np.maximum(light, 0, out=light)
+    powers = np.column_stack([light[rows, columns].astype(float) ** k @ _CHEQUERBOARD**2 for k in range(3)])
+    expected = np.full(len(squares), squares.mean())
+    for _ in range(4):
+        weights = optimize.nnls(powers / expected[:, None], squares / expected)[0]
+        expected = np.maximum(powers @ weights, 1e-3 * squares.mean())
+    return float(weights[0] * np.count_nonzero(is_used) + weights[1] * light.sum(where=is_used, dtype=float))
+
+
+def _sampled_corners(light: np.ndarray) -> np.ndarray:
+    """Return the rows and columns at which the blocks of 3 × 3 pixels begin that are to be looked at."""
+    inner = light[1:-1, 1:-1]
+    if inner.size <= 10 * _SAMPLED_PIXELS:
+        return np.indices(inner.shape).reshape(2, -1)
+    random, inner = np.random.default_rng(0), inner[::2, ::2]
+    summed = np.cumsum(np.maximum(inner, 0), dtype=float)
+    by_light = np.searchsorted(summed, summed[-1] * random.random(_SAMPLED_PIXELS))
+    return 2 * np.array(
+        np.divmod(np.union1d(by_light, random.integers(inner.size, size=_SAMPLED_PIXELS)), inner.shape[1])
+    )

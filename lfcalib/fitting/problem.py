@@ -7,9 +7,10 @@ from enum import Enum
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import ndimage
 
 from lfcalib.arrays.threads import in_parallel
+from lfcalib.estimation.noise import residual_noise_energy
 from lfcalib.estimation.registration import energy
 from lfcalib.fitting.parameters import Parameter, is_possible, moved
 from lfcalib.fitting.patches import Patch
@@ -127,7 +128,7 @@ def relative_energies(patches: Sequence[Patch], state: State) -> np.ndarray:
     def energies(patch: Patch) -> tuple[float, float]:
         patterns = state.render(patch)
         blurred, sharp = match(patch, patterns, FINE_BLUR_PX), match(patch, patterns).residual
-        noise = _noise_energy(patch, sharp.reshape(patch.image.shape)) * kept
+        noise = residual_noise_energy(patch.image, sharp.reshape(patch.image.shape), patch.is_used) * kept
         noise = max(noise, min(2 * patch.clutter_energy, _clutter_energy(patch, blurred)))
         pattern = max(energy(blurred.gains[0] * blurred.shapes[0]), 0.01 * energy(blurred.light)) + 1e-30
         return energy(blurred.residual) / pattern, noise / pattern
@@ -140,25 +141,6 @@ def _clutter_energy(patch: Patch, matched: Match) -> float:
     is_faint = matched.shapes[0] < 0.03 * matched.shapes[0].max()
     variances = np.square(matched.shapes[-1])
     return energy(matched.residual[is_faint]) * float(variances.sum() / (variances[is_faint].sum() + 1e-30))
-
-
-def _noise_energy(patch: Patch, residual: np.ndarray) -> float:
-    """Return the energy of the sensor's noise, from the residual's finest detail: what a chequerboard picks up.
-
-    Noise has a variance that is linear in the light. The model's error grows as its square, and is fitted beside that.
-    """
-    taps = np.outer([1, -2, 1], [1, -2, 1]) / 6
-    light = np.maximum(patch.image - residual - np.percentile((patch.image - residual)[patch.is_used], 5), 0)
-    is_whole = ndimage.binary_erosion(patch.is_used, np.ones((3, 3)))
-    squares = ndimage.correlate(residual, taps)[is_whole] ** 2
-    if not squares.any():
-        return 0.0
-    powers = np.array([ndimage.correlate(light**k, taps**2)[is_whole] for k in range(3)]).T
-    expected = np.full(len(squares), squares.mean())
-    for _ in range(4):
-        weights = optimize.nnls(powers / expected[:, None], squares / expected)[0]
-        expected = np.maximum(powers @ weights, 1e-3 * squares.mean())
-    return float(np.sum(weights[0] + weights[1] * light, where=patch.is_used))
 
 
 @dataclass(frozen=True)
