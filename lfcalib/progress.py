@@ -17,7 +17,7 @@ class Activity:
 
 @dataclass(frozen=True)
 class Progress:
-    """An event of a slow function: `done` of `total` steps of the work that `text` names are behind it.
+    """An event of a slow function: `done` of `total` steps of the work that `text` names are finished.
 
     Examples
     --------

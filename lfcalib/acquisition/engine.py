@@ -50,9 +50,9 @@ def calibrate(
     overwrite
         Replace `output` if it exists.
     stage, camera
-        Unopened devices that stand in for the recipe's.
+        Unopened devices to use in place of the recipe's.
     listener, control
-        `listener(event)` hears of progress, and a `Control` pauses or stops the work from another thread.
+        `listener(event)` receives progress events, and a `Control` pauses or stops the work from another thread.
     ask
         `ask(text)` shows a request to the operator, such as to cover the source, and returns when it is met.
 

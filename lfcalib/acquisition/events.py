@@ -96,7 +96,7 @@ class DepthStarted:
 
 @dataclass(frozen=True)
 class VoxelRecorded:
-    """An event of a run: `voxel` (x, y) of `depth` is recorded, and `done` of `total` voxels are behind the run.
+    """An event of a run: `voxel` (x, y) of `depth` is recorded, and `done` of `total` voxels are finished.
 
     A voxel that is interpolated counts when its depth ends.
 

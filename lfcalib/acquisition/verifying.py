@@ -1,4 +1,4 @@
-"""Testing on the rig, in a few frames, whether a finished calibration still holds. The file is only read."""
+"""Testing on the rig, in a few frames, whether a finished calibration is still valid. The file is only read."""
 
 import math
 from dataclasses import dataclass, replace
@@ -172,7 +172,7 @@ class _Verifier:
         return seen
 
     def _look_at(self, z: int, spotter: Spotter, count: int) -> _Depth:
-        self._reader.announce(Activity(f"{depth_title(z, self._z_mm[z])}: taking fresh frames"))
+        self._reader.announce(Activity(f"{depth_title(z, self._z_mm[z])}: taking test frames"))
         first = self._first_look(spotter)
         spotter.exposure_s = min(self._exposure_factor * spotter.exposure_s, self._reader.rig.recipe.exposure.longest_s)
         spotter.geometry = replace(spotter.geometry, origin_mm=spotter.aim_mm(first, self._rectification.centre)[:2])
@@ -221,7 +221,7 @@ class _Verifier:
                 f"H's error is now {error.text}" + (f"; it was {then.percent:.1f} %" if then else "")
             )
         elif error.estimate.decision is not Decision.PASSED:
-            unproven = ("that the error lies below its limit (so few frames cannot tell)",)
+            unproven = ("that the error lies below its limit (the frames are too few to tell)",)
         verdict.findings = Findings(error=error, unproven=unproven)
         return verdict
 
@@ -230,7 +230,7 @@ class _Verifier:
         self._reader.announce(Activity("Finding what has changed"))
         spotter, rectification, pairs = depth.spotter, self._rectification, depth.pairs
         if any(seen.is_saturated for pair in pairs for seen in pair):
-            return {Change.SATURATION: "The frames saturate, so nothing can be told from them. Dim the source."}
+            return {Change.SATURATION: "The frames saturate, so they cannot be evaluated. Dim the source."}
         changes, home = {}, rectification.centre
         before = self._energy(_looks(pairs)).value
         spotter.learn_focus_step(depth.first, home)

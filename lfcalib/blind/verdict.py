@@ -38,7 +38,7 @@ def fit_scene(sheet: Optics, depths_mm: list[float], scene: Scene, reporter: Rep
         notes.append("The scene does not show the pupil, which is left as it is. A white frame would show it.")
     else:
         pupil = _fit_micro_image(sheet, measured, scene.evidence.origin)
-        notes.append(f"The pupil is fitted to {pupil.tested_on}, which it misses by {pupil.miss_percent:.1f} %.")
+        notes.append(f"The pupil is fitted to {pupil.tested_on}, with a residual of {pupil.miss_percent:.1f} %.")
     if len(depths_mm) > _MOST_DEPTHS:
         depths_mm = np.linspace(min(depths_mm), max(depths_mm), _MOST_DEPTHS).tolist()
     reporter.activity("Testing the pupil on held-out views")
@@ -85,8 +85,8 @@ def _fit_micro_image(sheet: Optics, measured: MicroImage, origin: str) -> Fitted
     error, problems = measured.residual(model), []
     if error > np.hypot(_MOST_MICRO_IMAGE_ERROR, 2 * measured.uncertainty):
         problems.append(
-            f"No pupil explains the {origin}'s micro images: {100 * error:.0f} % is left. Check the optics file, and "
-            "that nothing blocks a part of the aperture."
+            f"No pupil explains the {origin}'s micro images: the residual is {100 * error:.0f} %. Check the optics "
+            "file, and that nothing blocks a part of the aperture."
         )
     before, after = round(100 * fit.residual_before, 2), round(100 * error, 2)
     examples = [("the mean micro image", measured.values, model)]

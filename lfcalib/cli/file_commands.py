@@ -17,7 +17,7 @@ def check(
     report: Report = None,
     tolerance: Annotated[
         float | None,
-        typer.Option(metavar="VOXELS", help="How far a step error may add up across the cell. Default: 0.25."),
+        typer.Option(metavar="VOXELS", help="The largest step error allowed, summed across the cell. Default: 0.25."),
     ] = None,
     against: Annotated[
         Path | None, typer.Option(metavar="PSF", help="Compare with this PSF: each depth's difference and shift in z.")
@@ -134,7 +134,7 @@ def grid(
             "Rotation": f"{found.rotation_deg:+.4f}°",
             "Origin": "row {:.2f}, column {:.2f}".format(*found.origin_px),
             **(
-                {"Distortion": f"up to {bent.largest_px:.2f} px; {bent.residual_px:.2f} px rms is left"}
+                {"Distortion": f"up to {bent.largest_px:.2f} px; {bent.residual_px:.2f} px rms remains after the fit"}
                 if (bent := found.distortion)
                 else {}
             ),

@@ -29,7 +29,7 @@ def fit(
     ] = None,
     z_step_mm: Annotated[float | None, typer.Option(help="The step of a z-stack. Default: the file's.")] = None,
     scene: Annotated[
-        bool | None, typer.Option("--scene/--beads", help="What the frames show. Default: told from them.")
+        bool | None, typer.Option("--scene/--beads", help="What the frames show. Default: detected from the frames.")
     ] = None,
     white: White = None,
     dark: Dark = None,

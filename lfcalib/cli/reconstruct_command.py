@@ -40,9 +40,11 @@ def reconstruct(
     voxel: Annotated[int, typer.Option(metavar="N", help="Make voxels N rectified pixels wide.")] = 1,
     iterations: Annotated[
         str | None,
-        typer.Option(metavar="N or auto", help="Default: 8, or what --auto chooses. auto stops at the noise."),
+        typer.Option(metavar="N or auto", help="Default: 8, or what --auto chooses. auto stops before it fits noise."),
     ] = None,
-    accelerate: Annotated[bool, typer.Option("--accelerate", help="20 iterations then do for 100.")] = False,
+    accelerate: Annotated[
+        bool, typer.Option("--accelerate", help="20 iterations then achieve as much as 100.")
+    ] = False,
     validate: Annotated[bool, typer.Option("--validate", help="Test on held-out views, as --auto does.")] = False,
     white: White = None,
     dark: Dark = None,
@@ -50,7 +52,7 @@ def reconstruct(
     channel: Channel = None,
     position: Position = None,
     anti_alias: Annotated[
-        bool, typer.Option("--anti-alias", help="Solve in a basis too smooth for a lattice.")
+        bool, typer.Option("--anti-alias", help="Smooth the volume against a false lattice.")
     ] = False,
     region: Annotated[
         str | None, typer.Option(metavar="TOP,LEFT,HEIGHT,WIDTH", help="Only these sensor pixels.")
@@ -59,16 +61,16 @@ def reconstruct(
         float | None,
         typer.Option(metavar="SECONDS", min=0, help="The image's exposure, to scale a calibration's dark."),
     ] = None,
-    metric: Annotated[bool, typer.Option("--metric", help="Resample to one voxel size at even depths.")] = False,
+    metric: Annotated[
+        bool, typer.Option("--metric", help="Resample to one voxel size and evenly spaced depths.")
+    ] = False,
     absolute: Annotated[
         bool, typer.Option("--absolute", help="Give values in units of the calibration's source. Needs --exposure.")
     ] = False,
     exact: Annotated[bool, typer.Option("--exact", help="Never compress H.")] = False,
     max_error: Annotated[
         float | None,
-        typer.Option(
-            metavar="PERCENT", help="Compress H within this error. Default: by its noise, if the work is long."
-        ),
+        typer.Option(metavar="PERCENT", help="Compress H within this error. Default: by its noise, for a long job."),
     ] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Continue an interrupted series.")] = False,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Hand the frames to a Dask cluster.")] = None,
@@ -114,5 +116,5 @@ def reconstruct(
     if volume.faults:
         raise InputError(
             f"{len(volume.faults)} of {volume.frames} frames could not be used, and hold NaN: "
-            f"{listed(list(volume.faults))}. Once their files are mended, the same command with --resume fills them in."
+            f"{listed(list(volume.faults))}. Repair their files, and the same command with --resume fills them in."
         )

@@ -41,7 +41,7 @@ def run(
 
         estimate, unchecked = plan(loaded, output)
         terminal.show_rows(estimate.rows())
-        terminal.say("Nothing stands in the way so far." + (" Checked only once the run starts:" if unchecked else ""))
+        terminal.say("No problem was found so far." + (" Checked only once the run starts:" if unchecked else ""))
         for point in unchecked:
             terminal.say(f"  - {point}")
         return

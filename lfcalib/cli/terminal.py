@@ -101,7 +101,7 @@ def show_tree(tree: dict[str, Any], indent: str = "") -> None:
 def show_depth(depth: "DepthVerdict") -> None:
     mark = _MARKS[depth.standing]
     error, proof = depth.findings.error, depth.findings.proof
-    lead = f"; error {error.text}" if error else f"; misses fresh frames by {proof.text}" if proof else ""
+    lead = f"; error {error.text}" if error else f"; the error on test frames is {proof.text}" if proof else ""
     say(Text.assemble(f"{depth.title}: ", mark, f"{lead}; step error {depth.step_text}"))
     if error:
         from lfcalib.quality.budget import bars

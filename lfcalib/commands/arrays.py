@@ -35,11 +35,11 @@ def richardson_lucy(
     callback
         `callback(done, volume)` runs after each step. If it returns a 4-D or 5-D array, that is H from then on.
     max_error_percent
-        Compress H within this relative L2 error, where that is faster. Left out, the products are exact.
+        Compress H within this relative L2 error, where that is faster. By default, the products are exact.
     anti_alias
         Solve in a smooth basis, whose width follows from H. It removes the lens grid from depths near the focal plane.
     accelerate
-        Reach in about 20 steps what takes 100 plain ones. Left out, each step is Eq. 2 of Eberhart (2021).
+        Reach in about 20 steps what takes 100 plain ones. Without it, each step is Eq. 2 of Eberhart (2021).
 
     Returns
     -------

@@ -35,7 +35,7 @@ def fit_to_white(sheet: Optics, job: Job) -> FittedOptics:
     if treatment.white_micro_image is None:
         raise InputError(f"{name} has too few lit lenslets to give a mean micro image.")
     remarks = treatment.rectified(raw, name)[1]
-    clipped = f"{name} is saturated, so its micro images look too wide and too even. Take it with less exposure."
+    clipped = f"{name} is saturated, so its micro images look too wide and too uniform. Take it with less exposure."
     is_clipped = Remark.SATURATED in remarks and np.mean(raw == raw.max()) > 0.02
     return fit_white(sheet, treatment.white_micro_image, [clipped] * bool(is_clipped))
 

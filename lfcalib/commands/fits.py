@@ -67,17 +67,17 @@ def fit(
         The data sheet: an optics file, or the name of a bundled one.
     frames_or_psf
         Raw frames of beads or of a scene, (rows, columns) or (frames, rows, columns), as an array, a file or a folder.
-        Or a measured PSF, as a file, a `Psf` or an array (ns, nt, nx, ny, nz). Left out, `white` alone is fitted.
+        Or a measured PSF, as a file, a `Psf` or an array (ns, nt, nx, ny, nz). If it is None, `white` alone is fitted.
     white, dark, grid, channel, position
         As for `reconstruct`. With neither `white` nor `grid`, the lens grid is sought in the frames.
     z_step_mm
-        The step between the frames of a z-stack. Left out, it is the file's. If that states none, each bead in each
+        The step between the frames of a z-stack. By default, it is the file's. If that states none, each bead in each
         frame has a depth of its own.
     scene
-        Whether the frames show a scene, and not beads. Left out, they are taken for beads if their brightest spots
+        Whether the frames show a scene, and not beads. By default, they are taken for beads if their brightest spots
         look like points.
     listener, control
-        `listener(event)` hears of progress, and a `Control` pauses or stops the work from another thread.
+        `listener(event)` receives progress events, and a `Control` pauses or stops the work from another thread.
 
     Returns
     -------

@@ -49,7 +49,7 @@ class Preview:
     Attributes
     ----------
     rectified
-        (rows, columns): the frame less its dark level, with a whole number of pixels to a cell.
+        (rows, columns): the frame minus its dark level, with a whole number of pixels to a cell.
     views
         (down, across, rows, columns): the scene as each part of the pupil sees it.
     refocused, voxel_px
@@ -136,13 +136,13 @@ def preview(
     optics
         An optics file, which turns slopes into depths. Or a calibration, which brings its grid and dark frame.
     depths
-        (start, stop, step) in mm, which needs `optics`. Left out, 21 planes span the sample.
+        (start, stop, step) in mm, which needs `optics`. By default, 21 planes span the sample.
     frame
         Which frame of a series to take, from 0.
     overwrite
         Replace the outputs if they exist.
     listener, control
-        `listener(event)` hears of progress, and a `Control` pauses or stops the work from another thread.
+        `listener(event)` receives progress events, and a `Control` pauses or stops the work from another thread.
 
     Returns
     -------

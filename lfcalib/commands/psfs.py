@@ -44,16 +44,16 @@ def simulate(
     optics
         An optics file, the name of a bundled one, or what `fit` returns.
     out
-        A .h5, .mat, .npz or .npy file to write. Left out, each depth is computed when it is read.
+        A .h5, .mat, .npz or .npy file to write. If it is None, each depth is computed when it is read.
     overwrite
         Replace `out` if it exists.
     listener, control
-        `listener(event)` hears of progress, and a `Control` pauses or stops the work from another thread.
+        `listener(event)` receives progress events, and a `Control` pauses or stops the work from another thread.
 
     Returns
     -------
     Psf
-        Each pattern holds the share of the source's light that each pixel gets.
+        Each pattern holds the fraction of the source's light that each pixel gets.
 
     Examples
     --------
@@ -77,16 +77,16 @@ def check(
     listener: Listener | None = None,
     control: Control | None = None,
 ) -> Verdict:
-    """Judge a point spread function, ours or anyone's.
+    """Judge a point spread function from lfcalib or from another program.
 
     Parameters
     ----------
     psf
         A file, a `Psf`, an array (ns, nt, nx, ny, nz) or optics.
     tolerance_voxels
-        How far an error of the step may add up across the cell. It defaults to that of the file's recipe, or 0.25.
+        The largest step error allowed, summed across the cell. It defaults to that of the file's recipe, or 0.25.
     listener, control
-        `listener(event)` hears of progress, and a `Control` pauses or stops the work from another thread.
+        `listener(event)` receives progress events, and a `Control` pauses or stops the work from another thread.
 
     Returns
     -------
@@ -110,7 +110,7 @@ def compare(
     psf, other
         Each is a file, a `Psf`, an array (ns, nt, nx, ny, nz) or optics.
     listener, control
-        `listener(event)` hears of progress, and a `Control` pauses or stops the work from another thread.
+        `listener(event)` receives progress events, and a `Control` pauses or stops the work from another thread.
 
     Returns
     -------
@@ -156,7 +156,7 @@ def convert(
     overwrite
         Replace `out` if it exists.
     listener, control
-        `listener(event)` hears of progress, and a `Control` pauses or stops the work from another thread.
+        `listener(event)` receives progress events, and a `Control` pauses or stops the work from another thread.
 
     Returns
     -------
@@ -179,7 +179,7 @@ def find_grid(image: ImageLike, *, sensor_px: tuple[int, int] = (4384, 6576)) ->
     ----------
     image
         A file or an array (rows, columns) of the evenly lit camera; a stack is averaged. A scene that fills
-        the field serves too, less surely. Or a Raytrix XML.
+        the field also works, less reliably. Or a Raytrix XML.
     sensor_px
         The sensor's rows and columns, which an XML does not hold.
 

@@ -104,7 +104,7 @@ def resolution(
     overwrite
         Replace `picture` if it exists.
     listener, control
-        `listener(event)` hears of progress, and a `Control` pauses or stops the work from another thread.
+        `listener(event)` receives progress events, and a `Control` pauses or stops the work from another thread.
 
     Returns
     -------

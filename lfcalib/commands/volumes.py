@@ -47,7 +47,7 @@ class Volume:
         How strong a false pattern that repeats with the lenslets is, over the volume's mean; and the FWHM along z that
         this scene's structure allows, to a factor of 1.5.
     verdict, warnings, choices
-        All that in words, what is amiss, and what `auto` chose. They are stored with the volume.
+        All that in words, what is wrong, and what `auto` chose. They are stored with the volume.
     faults
         Why a frame could not be used, by its number. Such a frame holds NaN.
 
@@ -171,9 +171,10 @@ def reconstruct(
     white, dark
         A white frame, which gives the lens grid and the vignetting; a dark frame, or its level in counts.
     iterations
-        Their number, or "auto" to stop where further ones would fit only noise. Left out, 8, or what `auto` chooses.
+        Their number, or "auto" to stop where further ones would fit only noise. The default is 8, or what `auto`
+        chooses.
     out
-        A .tif or .zarr to write, with a picture beside it. Left out, the volume is in memory.
+        A .tif or .zarr to write, with a picture beside it. By default, the volume stays in memory.
     auto
         Recommended. Fit the pupil to the frames, solve in a smooth basis with a background and a margin, and stop by
         held-out views.
@@ -195,7 +196,8 @@ def reconstruct(
     exposure_s
         The frames' exposure, which scales a calibration's dark frame.
     metric
-        Resample to one voxel size at even depths, conserving the light. `Volume.to_stage_mm` gives the coordinates.
+        Resample to one voxel size and evenly spaced depths, conserving the light. `Volume.to_stage_mm` gives the
+        coordinates.
     absolute
         Give each voxel in units of the calibration's source, or in watts if its recipe has `source.power_w`. It needs
         `exposure_s`.
@@ -204,7 +206,7 @@ def reconstruct(
     resume, scheduler, overwrite
         Continue an interrupted series; hand the frames to the Dask cluster at this address; replace `out`.
     listener, control
-        `listener(event)` hears of progress, and a `Control` pauses or stops the work from another thread.
+        `listener(event)` receives progress events, and a `Control` pauses or stops the work from another thread.
 
     Returns
     -------

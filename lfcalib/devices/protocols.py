@@ -95,7 +95,7 @@ class Stage(Protocol):
         """Move, wait until at rest, and return the position read back."""
 
     def position_mm(self) -> Position:
-        """Where the controller says that it stands."""
+        """Return the position that the controller reports."""
 
     def home(self, cancel: Event) -> None:
         """Find the reference switches. It is called only if the user asks."""
@@ -104,7 +104,7 @@ class Stage(Protocol):
         """Halt every axis. It may be called from another thread."""
 
     def close(self) -> None:
-        """Harmless if not open."""
+        """Disconnect. It does nothing if the device is not open."""
 
 
 @runtime_checkable
@@ -128,7 +128,7 @@ class Camera(Protocol):
         """Return the region that frames will cover. It must contain the one asked for."""
 
     def grab(self, cancel: Event) -> np.ndarray:
-        """A new 2-D array of counts, whose exposure began after this call did."""
+        """Return a new 2-D array of counts, whose exposure began after this call did."""
 
     def close(self) -> None:
-        """Harmless if not open."""
+        """Disconnect. It does nothing if the device is not open."""

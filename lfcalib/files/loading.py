@@ -17,7 +17,7 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
 def load(path: str | os.PathLike[str]) -> Psf:
-    """Open a point spread function, ours or anyone's. Its arrays are read on demand.
+    """Open a point spread function from lfcalib or from another program. Its arrays are read on demand.
 
     Parameters
     ----------

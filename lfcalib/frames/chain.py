@@ -65,7 +65,7 @@ class Chain:
         return self.unchecked(raw)
 
     def light(self, raw: np.ndarray, name: str, usual_zero_rows: float = np.inf) -> tuple[np.ndarray, Remarks]:
-        """As `dark_free`, for a scene: its own hot pixels are mended too, and what is amiss is remarked on."""
+        """As `dark_free`, for a scene: its own hot pixels are mended too, and what is wrong is remarked on."""
         remarks = counts.saturation(raw, self.imaging.saturation_counts, name)
         if rows := counts.zero_rows(raw):
             if rows > usual_zero_rows:
@@ -85,7 +85,7 @@ def grid_of_any_frame(frame: np.ndarray, name: str) -> LensGrid:
     except InputError:
         if (grid := lattice_of_unknown_pitch(image)) is None:
             raise
-    warnings.warn(f"{name} is a scene, and a white frame would give the lens grid more surely.", stacklevel=2)
+    warnings.warn(f"{name} is a scene, and a white frame would give the lens grid more reliably.", stacklevel=2)
     return grid
 
 

@@ -124,5 +124,5 @@ def mend_hot_pixels(light: np.ndarray, sharpness: float, name: str) -> Remarks:
     light[rows, columns] = np.median(around[:, is_hot], axis=0)
     pixels = f"{count} hot pixels, the first" if count > 1 else "a hot pixel"
     return {
-        Remark.HOT_PIXELS: f"{name} has {pixels} at row {rows[0]}, column {columns[0]}, mended from the neighbours."
+        Remark.HOT_PIXELS: f"{name} has {pixels} at row {rows[0]}, column {columns[0]}, replaced from the neighbours."
     }

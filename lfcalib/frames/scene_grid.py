@@ -117,5 +117,7 @@ def grid_of_raw_scene(
             f"The lens grid in {name} ({grid.describe()}) does not match the PSF's cell, and the frame gives it "
             f"only to {uncertainty_px:.1f} pixels. {ADVICE}"
         )
-    warnings.warn(f"The lens grid is taken from {name} itself: {grid}. A white frame would be surer.", stacklevel=1)
+    warnings.warn(
+        f"The lens grid is taken from {name} itself: {grid}. A white frame would be more reliable.", stacklevel=1
+    )
     return grid

@@ -31,7 +31,7 @@ class Vignetting:
         )
         levels, is_whole = light.mean(axis=(1, 3)), is_seen.min(axis=(1, 3))
         if not is_whole.any() or (bright := np.percentile(levels[is_whole], 90)) <= 0:
-            raise InputError("Nothing is left of the white frame after the dark frame.")
+            raise InputError("Nothing is left of the white frame once the dark frame is subtracted.")
         nearest = ndimage.distance_transform_edt(~is_whole, return_distances=False, return_indices=True)
         return cls((levels[tuple(nearest)] / bright).astype(np.float32), low, cell)
 

@@ -50,22 +50,22 @@ def _about(title: str, description: str, **more: Any) -> Any:
 
 class Objective(Table):
     magnification: Annotated[Number, Field(ge=1e-4, le=1e4)] = _about(
-        "Magnification", "From the sample to the lens array, tube lens included."
+        "Magnification", "The magnification from the sample to the lens array, tube lens included."
     )
     numerical_aperture: Annotated[Number, Field(ge=1e-5)] = _about("Numerical aperture", "On the sample's side.")
     refractive_index: Annotated[Number, Field(ge=1, le=5)] = _about(
-        "Refractive index", "Of the immersion medium: air 1, water 1.33, oil 1.515.", default=1.0
+        "Refractive index", "The immersion medium's index: air 1, water 1.33, oil 1.515.", default=1.0
     )
     focal_length_mm: Annotated[Number, Field(ge=1, le=1e4)] | None = _about(
-        "Focal length", "Of a camera's main lens. Leave it out for a microscope.", default=None
+        "Focal length", "The focal length of a camera's main lens. Omit it for a microscope.", default=None
     )
     apodisation: Annotated[Number, Field(ge=-5, le=5)] = _about(
-        "Apodisation", "How the light fades towards the pupil's rim; 0 is even.", default=0.0
+        "Apodisation", "How strongly the light fades towards the pupil's rim; 0 is uniform.", default=0.0
     )
     blades: Annotated[int, Field(strict=True, ge=0, le=64)] = _about(
-        "Blades", "Of the stop; 0 is a round one.", default=0
+        "Blades", "The number of the iris's blades; 0 is round.", default=0
     )
-    blade_angle_deg: Number = _about("Blade angle", "How the stop is turned.", default=0.0)
+    blade_angle_deg: Number = _about("Blade angle", "The rotation of the iris.", default=0.0)
     pupil_centre: tuple[_Radii, _Radii] = _about(
         "Pupil centre", "Down and across the image, in pupil radii. It moves each micro image.", default=(0.0, 0.0)
     )
@@ -75,32 +75,36 @@ class Array(Table):
     layout: Annotated[Literal["rectangular", "hexagonal"], _AnyCase] = _about("Layout", "", default="rectangular")
     pitch_um: _Length = _about("Pitch", "From lenslet to lenslet.")
     focal_length_um: Annotated[tuple[_Length, ...], _OneOrMore] = _about(
-        "Focal length", "Of the lenslets: one value, or one for each of three lens types."
+        "Focal length", "The lenslets' focal length: one value, or one for each of three lens types."
     )
     gap_um: _Length = _about("Gap", "From the array to the sensor. In a microscope, the lenslets' focal length.")
     lenslets: Annotated[Literal["round", "filling"], _AnyCase] | None = _about(
-        "Lenslets", "Left out, hexagonal arrays have round ones, and rectangular ones are filled.", default=None
+        "Lenslets", "By default they are round in a hexagonal array, and fill a rectangular one.", default=None
     )
     rotation_deg: Literal[0, 90] = _about("Rotation", "90 if a hexagonal array's rows run down the image.", default=0)
     spherical_waves: _Waves = _about(
-        "Spherical aberration", "The lenslets' own, at half a pitch from their centre. It grows as r⁴.", default=0.0
+        "Spherical aberration",
+        "The lenslets' aberration at half a pitch from their centre. It grows as r⁴.",
+        default=0.0,
     )
 
 
 class Source(Table):
-    diameter_um: Annotated[Number, Field(ge=0)] = _about("Diameter", "Of the bead; 0 is a point.", default=0.0)
+    diameter_um: Annotated[Number, Field(ge=0)] = _about("Diameter", "The bead's diameter; 0 is a point.", default=0.0)
 
 
 class Sensor(Table):
-    pixel_um: _Length = _about("Pixel", "On the sensor, divided by a relay lens's magnification.")
+    pixel_um: _Length = _about("Pixel", "The pixel's size, divided by a relay lens's magnification.")
     blur_px: Annotated[Number, Field(ge=0, le=10)] = _about(
-        "Blur", "The Gaussian sigma of a relay lens and of crosstalk between pixels.", default=0.0
+        "Blur", "The standard deviation of the blur from a relay lens and from crosstalk.", default=0.0
     )
 
 
 class Sample(Table):
     refractive_index: Annotated[Number, Field(ge=1, le=5)] | None = _about(
-        "Sample's refractive index", "With it, z is true depth in the sample. Left out, the immersion's.", default=None
+        "Sample's refractive index",
+        "If given, z is the true depth in the sample. The default is the immersion's.",
+        default=None,
     )
 
 
@@ -120,12 +124,16 @@ class FitRecord(Table):
 
 
 class Optics(Table):
-    wavelength_nm: Annotated[Positive, Field(ge=100, le=30_000)] = _about("Wavelength", "Of the light, in vacuum.")
+    wavelength_nm: Annotated[Positive, Field(ge=100, le=30_000)] = _about(
+        "Wavelength", "The light's wavelength in vacuum."
+    )
     oversampling: Annotated[Count, Field(le=200)] | None = _about(
-        "Oversampling", "Field samples per pixel. Left out, enough to have converged.", default=None
+        "Oversampling", "Samples of the wave per pixel. By default, it is raised until H converges.", default=None
     )
     diffraction: Annotated[Diffraction, _AnyCase] | None = _about(
-        "Diffraction", "Vector is a freely turning dipole, scalar its mean pupil. Left out, Prevedel's.", default=None
+        "Diffraction",
+        "Vector models a freely rotating dipole, and scalar its mean pupil. The default is Prevedel's model.",
+        default=None,
     )
     bandwidth_nm: Annotated[Number, Field(ge=0)] = _about("Bandwidth", "Full width at half maximum.", default=0.0)
     objective: Objective
@@ -173,7 +181,7 @@ class Optics(Table):
             listed = ", ".join(unproven if len(unproven) < 7 else [*unproven[:3], "…", *unproven[-3:]])
             return (
                 f"These optics come from a fit that failed or is unproven at z = {listed} mm: H may be more than "
-                f"{ERROR_LIMIT_PERCENT:g} % off there. Fit a z-stack of a lone, bright bead that spans those depths."
+                f"{ERROR_LIMIT_PERCENT:g} % off there. Fit a z-stack of an isolated, bright bead over those depths."
             )
         return None
 

@@ -76,7 +76,7 @@ def require_path_within(geometry: DepthGeometry, cell: tuple[int, int], travel: 
     positions = geometry.position_mm(corners)
     require_within(positions, travel, f"a corner of the cell at z = {geometry.z_mm:g} mm")
     run_ups = positions - backlash_mm * np.append(geometry.approach, 0)
-    require_within(run_ups, travel, f"the run-up of motion.backlash_mm at z = {geometry.z_mm:g} mm")
+    require_within(run_ups, travel, f"the overshoot of motion.backlash_mm at z = {geometry.z_mm:g} mm")
 
 
 def require_resolvable(step_mm: np.ndarray, resolution_mm: Position) -> str | None:
@@ -89,7 +89,7 @@ def require_resolvable(step_mm: np.ndarray, resolution_mm: Position) -> str | No
         if device_um > step_um * (1 + 1e-9):
             raise InputError(f"{text}: it cannot resolve the scan. Use finer microstepping or another stage.")
         if device_um > step_um / 4:
-            warning = f"{text}, so voxels will lie up to {device_um / step_um / 2:.2f} of a voxel off their places."
+            warning = f"{text}, so voxels will lie up to {device_um / step_um / 2:.2f} of a voxel off their positions."
     return warning
 
 

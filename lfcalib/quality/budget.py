@@ -37,7 +37,7 @@ _WORDS = {
     Part.NOISE: ("sensor noise", "Brighten the source, expose longer, or raise exposure.average."),
     Part.POSITION: (
         "the source's position",
-        "The source does not stand where the stage reports it. Look for play (motion.backlash_mm), a lead screw's "
+        "The source is not where the stage reports it. Look for mechanical play (motion.backlash_mm), a lead screw's "
         "periodic error or vibration, or fit the optics, which needs no exact stage.",
     ),
     Part.BRIGHTNESS: (
@@ -47,16 +47,16 @@ _WORDS = {
     Part.BLACK_LEVEL: ("the black level", "Let the camera warm up, shut out stray light, and widen the window."),
     Part.ARRAY: (
         "differences between cells",
-        "Real lenslets differ, and so does the lie of the pixels under them. Fitting the optics over many cells "
+        "Real lenslets differ, and each lies differently on the pixels. Fitting the optics over many cells "
         "averages that out.",
     ),
     Part.INTERPOLATION: ("interpolation", "Lower fewer_frames.max_error_percent, or resume with --all-voxels."),
     Part.MODEL: (
-        "what the model lacks",
-        "Give the stop's blades and source.diameter_um, or measure every voxel with resume --all-voxels.",
+        "the model's error",
+        "Give the iris's blades and source.diameter_um, or measure every voxel with resume --all-voxels.",
     ),
     Part.DRIFT: (
-        "a change of the pattern since the set-up",
+        "drift since the set-up",
         "Let the rig warm up, and leave its focus and aperture alone. Then measure the depth again in a new run.",
     ),
     Part.LINEARITY: (
@@ -66,17 +66,18 @@ _WORDS = {
     ),
     Part.SOURCE_SIZE: ("the source's size", "Use a smaller pinhole or bead."),
     Part.PUPIL: (
-        "the source's uneven light in the aperture",
-        "It is dimmer at the rim than white light. Use a smaller pinhole, a diffuser, or a faster lens behind it.",
+        "uneven light in the pupil",
+        "The source lights the rim less than white light does. Use a smaller pinhole, a diffuser, or a faster lens "
+        "behind it.",
     ),
     Part.UNEXPLAINED: (
-        "an unexplained difference between frames",
+        "unexplained differences",
         "It is more than the lenslets' scatter in the white frame accounts for. Look at the proof's picture for "
         "banding of the sensor's rows, a reflection that moves, or a focus that changes across the field.",
     ),
     Part.PARAMETERS: ("the fitted values' uncertainty", "Fit a longer stack of a brighter bead."),
     Part.Z_SCALE: ("the scale of z", "Check the z step, the magnification and the wavelength."),
-    Part.GRID: ("the lens grid's place", "Take the white frame again, with the same region of the sensor."),
+    Part.GRID: ("the lens grid's position", "Take the white frame again, with the same region of the sensor."),
 }
 
 

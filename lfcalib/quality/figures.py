@@ -53,7 +53,7 @@ def pair_figure(first: np.ndarray, second: np.ndarray, titles: tuple[str, str]) 
 
 
 def field_figure(field: FieldFinding, sensor_px: tuple[int, int], cell_px: np.ndarray) -> Figure:
-    """Where on the sensor H holds. Only the marked places were measured."""
+    """Where on the sensor H is valid. Only the marked places were measured."""
     figure = Figure(figsize=(6.2, 1.1 + 4.4 * min(sensor_px[0] / sensor_px[1], 1.3)), layout="constrained")
     axes = figure.subplots()
     rows, columns, errors = np.transpose([(*cell_px, field.noise_percent), *field.places])
@@ -62,7 +62,7 @@ def field_figure(field: FieldFinding, sensor_px: tuple[int, int], cell_px: np.nd
         text = f"{error:.1f} %" if k else f"the cell: {error:.1f} % (noise)"
         below = 1 if row > sensor_px[0] / 2 else -1
         axes.annotate(text, (column, row), (0, 20 * below), textcoords="offset points", ha="center", va="center")
-    axes.set(xlim=(0, sensor_px[1]), ylim=(sensor_px[0], 0), aspect="equal", title="Where on the sensor H holds")
+    axes.set(xlim=(0, sensor_px[1]), ylim=(sensor_px[0], 0), aspect="equal", title="Where on the sensor H is valid")
     axes.set(xlabel="sensor column (px)", ylabel="sensor row (px)")
     figure.colorbar(dots, ax=axes, shrink=0.8, label="difference from the cell's pattern (%)")
     return figure
@@ -83,11 +83,11 @@ def coverage_figure(coverage: Coverage) -> Figure:
     aside = (stage_mm[..., :2] - field_map.origin_mm[z]) @ np.linalg.inv(field_map.step_mm[z]).T - voxels
     unit, per_mm = length_unit(field_map.z_mm)
     figure = Figure(figsize=(11, 1.6 + 7.6 * min(height / width, 1.2)), layout="constrained")
-    figure.suptitle(f"The field at z = {length_text(field_map.z_mm[z])}. Rings were fitted; crosses prove the map.")
+    figure.suptitle(f"The field at z = {length_text(field_map.z_mm[z])}. Rings were fitted; crosses test the map.")
     panels = figure.subplots(2, 2, sharex=True, sharey=True).ravel()
     maps = (
         (np.linalg.norm(aside, axis=-1), "Distortion", "sideways (voxels)", "viridis"),
-        (per_mm * (stage_mm[..., 2] - field_map.z_mm[z]), "Curvature and tilt", f"true z less H's ({unit})", "cividis"),
+        (per_mm * (stage_mm[..., 2] - field_map.z_mm[z]), "Curvature and tilt", f"true z − H's z ({unit})", "cividis"),
     )
     for axes, (values, title, label, colours) in zip(panels, maps, strict=False):
         figure.colorbar(axes.contourf(columns, rows, values, 12, cmap=colours), ax=axes, label=label, shrink=0.85)
@@ -102,12 +102,12 @@ def coverage_figure(coverage: Coverage) -> Figure:
         (
             [(*s.sensor_px, 100 * s.brightness) for s in stations],
             "A point's brightness",
-            "of that at the cell (%)",
+            "relative to the cell (%)",
             "magma",
         ),
         (
             sorted(coverage.places, key=lambda place: place[2]),
-            "H's pattern; it holds within the circle",
+            "The error of H's pattern",
             "error (%)",
             "YlOrRd",
         ),

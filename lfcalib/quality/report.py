@@ -28,8 +28,8 @@ img { max-width: 100%; display: block; margin: .6em 0 }
 .summary { font-size: 1.25em; font-weight: 600 }
 """
 _READING_HELP = (
-    "H's error is its relative L2 distance from the pattern's mean over all cells. It is measured on fresh frames from "
-    "other cells, and by the check-up. Its parts add up as squares. "
+    "H's error is its relative L2 distance from the pattern's mean over all cells. It is measured on test frames from "
+    "other cells, and by the check-up. Its parts add in quadrature. "
     "A slice of H′ shows which voxels light one pixel, and should be smooth. "
     "A wrong step breaks it along straight seams, "
     "in line with the blue ticks. A positive step error means that the step is too long."
@@ -85,7 +85,7 @@ def _section(psf: Psf, depth: DepthVerdict, imaging: Imaging | None, comparison:
     pictures, z, findings = "", depth.index, depth.findings
     (x, y), fresh = read_proof_window(psf.path, z) if findings.proof else ((0, 0), None)
     if fresh is not None and fresh.size:
-        figure = pair_figure(fresh, psf.H[:, :, x, y, z], ("Worst fresh frame", f"H at voxel ({x}, {y})"))
+        figure = pair_figure(fresh, psf.H[:, :, x, y, z], ("A test frame", f"H at voxel ({x}, {y})"))
         pictures += picture(figure, "The proof")
     if depth.aperture is not None:
         pictures += picture(depth_figure(psf, z, depth.aperture), "H, H′ and the summed aperture")

@@ -26,11 +26,11 @@ _LONGEST_IN_UM_MM = 0.5
 # No stage is this wrong by accident.
 _UNLIKELY_STEP_ERROR_PERCENT = 10
 _SAMPLING = (
-    "spots that are sharper than a pixel look different in every cell, as the pixels lie otherwise under them. That "
-    "is in H and in every scene, and is not counted in H's error"
+    "spots that are sharper than a pixel look different in every cell, because they fall differently on the pixels. "
+    "The same happens in every scene, so it is not counted in H's error"
 )
 STANDING_TEXTS = {"proven": "✓ proven", "unproven": "? unproven", "failed": "✗ FAILED"}
-PROOF = "the prediction of fresh frames"
+PROOF = "the prediction of test frames"
 _NO_PROOF = f"{PROOF} (the file holds no proof)"
 
 
@@ -94,7 +94,7 @@ class DepthVerdict:
             return advice(error)
         text = (
             f"The largest part is {Part(name).label}, {percent:.1f} %. The lens changes across the field, by "
-            f"{change:.0f} % at the sensor's corners, as with field curvature; the proof's cells see some of that."
+            f"{change:.0f} % at the sensor's corners, as with field curvature; the proof includes some of that."
         )
         return f"{text} {Part(name).remedy}" if self.findings.steadying else text
 
@@ -151,10 +151,10 @@ class Verdict:
         Whether every depth has passed, and the verdict in a few sentences.
     depths
         Each has `ok`, `problems` and `unproven`; `error_percent`, H's own error, and `budget`, its parts by name;
-        `prediction_error_percent`, the miss on fresh frames; and `step_error_percent`, [x, y], where positive is too
+        `prediction_error_percent`, the error on test frames; and `step_error_percent`, [x, y], where positive is too
         long. A figure that the file cannot give is None.
     coverage
-        Where on the sensor H holds: within `radius_px` of `cell_px`. None if that was not measured.
+        Where on the sensor H is valid: within `radius_px` of `cell_px`. None if that was not measured.
 
     Examples
     --------
@@ -197,12 +197,12 @@ class Verdict:
         if worst and len(errors) == count:
             text = f"Passed: H's error is {'at most ' * (count > 1)}{worst.text} at {depths}.{where}"
             if Part.SOURCE_SIZE not in worst.budget:
-                text += " The source's size is not covered: give source.diameter_um."
+                text += " The error does not include the source's size: give source.diameter_um."
             sampling = max(depth.findings.proof.resampling_percent for depth in self.depths if depth.findings.proof)
             if sampling > max(worst.percent, worst.limit_percent / 3):
                 text += f" Sampling adds up to {sampling:.1f} %: {_SAMPLING}."
         elif len(misses) == count:
-            text = f"Passed: H predicts fresh frames from other cells to within {max(misses):.1f} % at {depths}.{where}"
+            text = f"Passed: H predicts test frames from other cells to within {max(misses):.1f} % at {depths}.{where}"
         if unproven := self._unproven:
             text += f" Unproven: {'; '.join(unproven)}."
         if untold := sum(None in depth.step_error_percent and not depth.findings.proof for depth in self.depths):
@@ -343,16 +343,16 @@ def _add_findings(verdict: DepthVerdict, tolerance: float) -> None:
     findings, numbers = verdict.findings, verdict.numbers
     verdict.problems += findings.problems or ()
     if proof := findings.proof:
-        numbers["Proof"] = f"H misses {proof.frames} fresh frames by {proof.text}, their own errors included"
+        numbers["Proof"] = f"H predicts {proof.frames} test frames to {proof.text}, their own errors included"
         if findings.error and proof.resampling_percent:
             numbers["Sampling"] = f"{proof.resampling_percent:.1f} %; {_SAMPLING}"
     if model := findings.model:
         fitted = (
-            f"fitted to {model.frames} frames, in which the stage missed by {model.stage_miss_voxels:.2f} voxels rms"
+            f"fitted to {model.frames} frames, in which the stage was off by {model.stage_miss_voxels:.2f} voxels rms"
         )
         numbers["Model"] = fitted if model.refusal is None else f"not used: {model.refusal}"
     if steadied := findings.steadying:
-        numbers["Set right"] = (
+        numbers["Corrected"] = (
             f"the source's position by {steadied.position_voxels:.2f} voxels and its brightness by "
             f"{steadied.brightness_percent:.1f} %, rms from frame to frame"
         )
@@ -361,9 +361,9 @@ def _add_findings(verdict: DepthVerdict, tolerance: float) -> None:
         numbers["Closure test"] += f"; {closure.worst_voxels:.2f} voxels across the cell (limit {tolerance:g})"
     if far := findings.field:
         numbers["Field check"] = (
-            f"{far.error_percent:.1f} % off at {far.distance_px:.0f} px from the cell (noise alone: "
-            f"{far.noise_percent:.1f} %); the pattern repeats within {far.shift_voxels:.2f} voxels of its place "
-            "(no limit: it tells how far from the cell H can be used)"
+            f"the central pattern is {far.error_percent:.1f} % off at {far.distance_px:.0f} px from the cell (noise "
+            f"alone: {far.noise_percent:.1f} %), and displaced by up to {far.shift_voxels:.2f} voxels; this fails no "
+            "depth, but tells how far from the cell that pattern is valid"
         )
     if drift := findings.drift:
         numbers["Drift"] = (
@@ -375,7 +375,7 @@ def _add_findings(verdict: DepthVerdict, tolerance: float) -> None:
         numbers["Interpolation"] = (
             f"every {coarse.stride} voxels; {coarse.error_percent:.1f} % error on {coarse.held_out} held-out frames"
             if coarse.stride > 1
-            else "none: no coarser lattice met the accepted error"
+            else "none: no wider spacing met the error limit"
         )
     # A wrong step is in the error too, and would be blamed on the stage.
     if verdict.is_step_wrong:

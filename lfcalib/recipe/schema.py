@@ -94,11 +94,14 @@ class Cell(Table):
     lens_types: Literal[1, 3] | None = _key(
         None,
         "Lens types",
-        "3 for a hexagonal array with three focal lengths, as in the R29. Left out, it is measured.",
+        "3 for a hexagonal array with three focal lengths, as in the R29. By default, it is measured.",
         3,
     )
     white_image: RecipePath | None = _key(
-        None, "White image", "A uniformly lit frame that shows the lens grid. Left out, one is taken.", "white.tif"
+        None,
+        "White image",
+        "A uniformly lit frame that shows the lens grid. By default, the run takes one.",
+        "white.tif",
     )
     raytrix_xml: RecipePath | None = _key(
         None, "Raytrix XML", "A Raytrix calibration, in place of a white image.", "calibration.xml"
@@ -123,7 +126,10 @@ class Depths(Table):
         ..., "Depths", "The stage's z at each depth.", [8.0, 10.0, 12.0]
     )
     start_mm: Pair | None = _key(
-        None, "Start", "Stage [x, y] with the source in view. Left out, it is where the stage stands.", [0.0, 0.0]
+        None,
+        "Start",
+        "Stage [x, y] with the source in view. By default, it is the stage's present position.",
+        [0.0, 0.0],
     )
     origin_mm: Annotated[list[Pair], _per_depth(1)] | None = _key(
         None, "Origin", "Stage [x, y] of the cell's centre voxel, or a list with one per depth.", [0.0, 0.0]
@@ -157,17 +163,17 @@ class Depths(Table):
 
 class Window(Table):
     size_px: _WindowSize | None = _key(
-        None, "Window", "Odd [rows, columns]. Left out, it fits the pattern.", [181, 181]
+        None, "Window", "Odd [rows, columns]. By default, it is sized to the pattern.", [181, 181]
     )
 
 
 class Exposure(Table):
     time_s: Annotated[list[_Exposure], _per_depth(0)] | None = _key(
-        None, "Exposure", "One time, or a list with one per depth. Left out, it is measured.", 0.02
+        None, "Exposure", "One time, or a list with one per depth. By default, it is measured.", 0.02
     )
     longest_s: _Exposure = _key(1.0, "Longest exposure", "The automatic exposure stays below this.")
     fill: Annotated[Number, Field(ge=0.05, le=0.95)] = _key(
-        0.7, "Fill", "The share of the camera's range that the automatic exposure gives the brightest pixel."
+        0.7, "Fill", "The fraction of the camera's range that the automatic exposure gives the brightest pixel."
     )
     average: Annotated[Count, Field(le=1000)] = _key(1, "Frames per voxel", "Frames averaged at each voxel.")
 
@@ -175,15 +181,15 @@ class Exposure(Table):
 class Dark(Table):
     subtract: bool = _key(True, "Subtract dark", "false takes no dark frame and subtracts nothing.")
     image: RecipePath | None = _key(
-        None, "Dark image", "A dark frame. Left out, you are asked to cover the source.", "dark.tif"
+        None, "Dark image", "A dark frame. By default, you are asked to cover the source.", "dark.tif"
     )
     frames: Annotated[Count, Field(le=1000)] = _key(8, "Dark frames", "Frames averaged when the dark frame is taken.")
-    mend_hot_pixels: bool = _key(True, "Mend hot pixels", "Replace hot pixels by the mean of their neighbours.")
+    mend_hot_pixels: bool = _key(True, "Correct hot pixels", "Replace hot pixels by the mean of their neighbours.")
 
 
 class Motion(Table):
     home: bool = _key(
-        False, "Home first", "Home the stage before a run or a resume. Nothing else ever homes it unasked."
+        False, "Home first", "Home the stage before a run or a resume. Otherwise it is homed only when you ask."
     )
     limits_mm: tuple[Span, Span, Span] | None = _key(
         None,
@@ -195,7 +201,7 @@ class Motion(Table):
         0.02, "Backlash run-up", "A reversing axis goes this far past its target and returns. 0 turns that off."
     )
     settle_s: Annotated[NotNegative, Field(le=600)] | None = _key(
-        None, "Settling time", "The least wait between move and exposure. Left out, it is measured.", 0.05
+        None, "Settling time", "The shortest wait between a move and an exposure. By default, it is measured.", 0.05
     )
 
 
@@ -213,50 +219,52 @@ class Checks(Table):
     closure: Literal["stop", "warn", "off"] = _key(
         "stop", "On a wrong step", "What to do when the closure test finds a fixed step wrong."
     )
-    tolerance_voxels: Positive = _key(0.25, "Tolerance", "How far a step's error may add up across the cell.")
-    field: bool = _key(True, "Field check", "Measure how well H holds far from the axis.")
+    tolerance_voxels: Positive = _key(0.25, "Tolerance", "The largest step error allowed, summed across the cell.")
+    field: bool = _key(True, "Field check", "Measure H's error far from the optical axis.")
     proof: Literal["stop", "warn", "off"] = _key(
         "stop", "On a bad forecast", "What to do if the limit cannot be met. Off also leaves the error unmeasured."
     )
     proof_margin_percent: Annotated[Positive, Field(le=100)] | None = _key(
-        None, "Margin", "A second limit, on the error beyond noise, the array and interpolation.", 3.5
+        None, "Margin", "A second limit, on the error that is not due to noise, the array or interpolation.", 3.5
     )
     pixel_response: bool = _key(
         True, "Pixel response", "Find dust and weak pixels in the white frame, and correct them."
     )
-    frame_lag: bool = _key(True, "Frame lag", "Find whether the camera hands over old frames, and discard them.")
+    frame_lag: bool = _key(True, "Frame lag", "Test whether the camera delivers old frames, and discard them.")
     settling: bool = _key(True, "Settling", "Measure how long the stage rings after a move, and wait that long.")
     flicker: bool = _key(True, "Flicker", "Measure the source's flicker, and divide it out of each frame.")
     linearity: bool = _key(True, "Linearity", "Measure how far the counts are from proportional to the light.")
-    background: bool = _key(True, "Stray light", "Subtract light that stands still, and stop if new light appears.")
+    background: bool = _key(True, "Stray light", "Subtract fixed stray light, and stop if new light appears.")
     lens_types: bool = _key(
         True, "Lens types", "Compare the patterns behind neighbouring lenslets of a hexagonal array."
     )
 
     smear: bool = _key(True, "Smear", "Measure a CCD's streak along the columns, and subtract it.")
-    stage: bool = _key(True, "Stage", "Measure how well the stage repeats and how its plane is tilted, and cure both.")
+    stage: bool = _key(
+        True, "Stage", "Measure how well the stage repeats and how its plane is tilted, and correct both."
+    )
     source: bool = _key(True, "Source", "Stop if the source is not one point, or does not fill the aperture.")
 
 
 class Source(Table):
     diameter_um: NotNegative | None = _key(
-        None, "Diameter", "Of the pinhole or bead. Left out, the error does not cover the source's size.", 0.5
+        None, "Diameter", "The diameter of the pinhole or bead. Without it, H's error omits the source's size.", 0.5
     )
     power_w: Positive | None = _key(
-        None, "Power", "Of the point source. With it, `reconstruct --absolute` gives watts per voxel.", 2e-9
+        None, "Power", "The point source's power. With it, `reconstruct --absolute` gives watts per voxel.", 2e-9
     )
 
 
 class Setup(Table):
-    lens: str | None = _key(None, "Lens", "The main lens. H holds for this one only.", "Zeiss 100 mm")
+    lens: str | None = _key(None, "Lens", "The main lens. H is valid for this lens only.", "Zeiss 100 mm")
     focus: str | Positive | None = _key(None, "Focus", "What the focus ring reads.", "0.45 m")
     f_number: Positive | None = _key(None, "f-number", "What the aperture ring reads.", 5.6)
-    filter: str | None = _key(None, "Filter", "Any filter or window in the light's way.", "520 nm band-pass")
+    filter: str | None = _key(None, "Filter", "Any filter or window in the light path.", "520 nm band-pass")
 
 
 class Zones(Table):
     zones: Annotated[Count, Field(le=5)] = _key(
-        1, "Zones", "3 also measures at 3 × 3 places over the sensor, and maps the field. 1 does not."
+        1, "Zones", "3 maps the field at 3 × 3 positions over the sensor. 1 measures only the centre."
     )
 
 
@@ -268,7 +276,10 @@ class Model(Table):
 
 class FewerFrames(Table):
     max_error_percent: Annotated[Positive, Field(le=50)] | None = _key(
-        None, "Error to accept", "Record a coarse lattice and interpolate, to this error. Left out, record all.", 4.0
+        None,
+        "Error to accept",
+        "Record every few voxels and interpolate, within this error. By default, record all.",
+        4.0,
     )
 
 
@@ -279,14 +290,16 @@ class Faults(Table):
     reconnect_s: Annotated[NotNegative, Field(le=86400)] = _key(
         180.0, "Wait for a device", "How long to keep trying to reach a device whose connection is lost."
     )
-    timeout_s: Positive = _key(300.0, "Watchdog", "A driver call that takes this long, exposure aside, ends the run.")
+    timeout_s: Positive = _key(
+        300.0, "Watchdog", "A driver call that takes this long, not counting the exposure, ends the run."
+    )
 
 
 class Estimate(Table):
     cell_px: _CellSize | None = _key(None, "Expected cell", "For estimates, until the cell is known.", [95, 55])
     window_px: _WindowSize | None = _key(None, "Expected window", "For estimates, until the window is known.", 181)
     step_mm: Positive | None = _key(None, "Expected step", "For estimates, until the step is known.", 0.011)
-    frame_s: NotNegative = _key(0.17, "Time per frame", "The camera's time per frame, exposure aside.")
+    frame_s: NotNegative = _key(0.17, "Time per frame", "The camera's time per frame, not counting the exposure.")
     move_s: NotNegative = _key(0.1, "Time per move", "The stage's time for one step.")
 
 

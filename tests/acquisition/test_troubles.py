@@ -33,7 +33,7 @@ def test_a_clean_rig_passes_with_a_depth_in_the_focal_plane(tmp_path, rig, camer
     assert frames[0] <= 40 and frames[1] <= (148 if rig == "three types" else 40)
     assert end.run.verdict.depths[0].step_error_percent == pytest.approx([0, 0], abs=0.5)
     assert all(abs(value or 0) < 0.5 for value in end.run.verdict.depths[1].step_error_percent)
-    assert end.is_honest and "size is not covered" in end.run.verdict.summary
+    assert end.is_honest and "does not include the source's size" in end.run.verdict.summary
     if rig == "three types":
         assert sorted(end.run.psf.H.shape[2:4]) == [19, 33]
 
@@ -153,7 +153,7 @@ def test_a_wide_source_is_in_the_budget_if_its_size_is_given(tmp_path):
     run = Run(tmp_path, depths={"z_mm": [6.0]}, source={"diameter_um": 8 * voxel_um(run)})
     end = ending(add_trouble(run, "wide source"))
     assert end.is_honest and end.true_percent[0] > 8 and next(iter(run.verdict.depths[0].budget)) == "source_size"
-    assert "not covered" not in run.verdict.summary
+    assert "does not include" not in run.verdict.summary
 
 
 def test_sharp_spots_are_said_to_differ_with_the_pixels_under_them(tmp_path):

@@ -37,7 +37,7 @@ def test_the_report_needs_no_other_file_and_a_users_text_stays_text(cli, tmp_pat
     page = Page(tmp_path / "report.html")
     assert "script" not in page.tags and page.text.count(words) == 3
     assert [link[:14] for link in page.links if not link.startswith("#")] == ["data:image/png"] * 6
-    assert all(page.text.count(label) == 2 for label in ("Field check", "Closure test", "H misses"))
+    assert all(page.text.count(label) == 2 for label in ("Field check", "Closure test", "their own errors included"))
     assert page.text.index("error is at most") < page.text.index("check-up") < page.text.index("Closure test")
 
 

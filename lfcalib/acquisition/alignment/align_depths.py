@@ -163,9 +163,9 @@ def _helped_by_others(
         origin_mm = _on_the_line(z_mm, steady, [other.geometry.origin_mm for other in steady])
         depth = replace(depth, geometry=replace(depth.geometry, origin_mm=origin_mm))
     if not depth.is_step_sure and not is_modelled and not (is_step_fixed and recipe.checks.closure == "off"):
-        source = "follows from the other depths" if len(sure) > 1 else "rests on the centroid alone"
+        source = "follows from the other depths" if len(sure) > 1 else "is estimated from the centroid alone"
         notice(
-            f"{depth_title(z, z_mm)}: the closure test cannot tell (too little light or room, or a pattern "
+            f"{depth_title(z, z_mm)}: the closure test cannot tell (too little light or travel, or a pattern "
             f"that jumps){'' if is_step_fixed else f', so the step {source}'}."
         )
     if len(sure) > 1 and (depth.is_jumping or not depth.is_step_sure):

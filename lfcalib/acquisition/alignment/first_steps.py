@@ -67,7 +67,7 @@ def first_probe_mm(reader: WindowReader) -> float:
 def not_following(axis: int) -> PatternLost:
     return PatternLost(
         f"The pattern did not follow moves of up to {LONGEST_BLIND_PROBE_MM:g} mm along the stage's {'xy'[axis]}. "
-        "The source must ride on the stage, with x and y across the view and room to move."
+        "The source must be mounted on the stage, with x and y across the view and room to move."
     )
 
 

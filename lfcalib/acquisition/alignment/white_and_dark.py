@@ -21,7 +21,7 @@ from lfcalib.quality.light_field import lenslet_scatter, white_profile
 Ask = Callable[[str], object]
 
 REQUESTS = {
-    "white": "For the white frame, light the camera evenly (a diffuser or white card), at the aperture in use.",
+    "white": "For the white frame, light the camera uniformly (a diffuser or white card), at the aperture in use.",
     "dark": "For the dark frame, cover the source or switch it off, and take away any white light.",
     "point": "Let the camera see the point source, and no other light.",
 }
@@ -34,7 +34,7 @@ _INSTEAD = {"white": "cell.white_image or cell.size_px", "dark": "dark.image, or
 def require_operator(rig: Rig, ask: Ask | None, scene: str) -> None:
     if ask is None and not _is_automatic(rig, scene):
         raise InputError(
-            f"The {scene} frame needs someone at the rig, and nobody can be asked. Give {_INSTEAD[scene]}."
+            f"The {scene} frame needs someone at the rig, but this run cannot prompt for it. Give {_INSTEAD[scene]}."
         )
 
 

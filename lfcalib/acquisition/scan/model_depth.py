@@ -78,7 +78,7 @@ class DepthModeller:
         alignment, miss_voxels = self._with_fitted_steps(alignment, state, fitted + fresh)
         alignment.write(slot)
         if error.estimate.decision is not Decision.PASSED:
-            return self._refuse(store, title, f"the fitted model is off by {error.text} on fresh frames")
+            return self._refuse(store, title, f"the fitted model is off by {error.text} on test frames")
         self._last = fit
         reader.announce(Activity(f"{title}: computing H from the model"))
         flux = float(np.mean([match(frame.patch, state.render(frame.patch)).gains[0] for frame in fitted])) / brightness

@@ -122,7 +122,7 @@ class DepthScanner:
     def _take_proof(self, store: DepthStore, tracker: DriftTracker, title: str) -> FreshFrames | None:
         fresh, reason = None, "checks.proof is off"
         if self._recipe.checks.proof != "off":
-            self._reader.announce(Activity(f"{title}: taking fresh frames for the proof"))
+            self._reader.announce(Activity(f"{title}: taking test frames for the proof"))
             known = Budget.shared(self._reader.check_up)
             known[Part.DRIFT] = tracker.first_change_of_shape
             fresh = take_fresh_frames(tracker.anywhere(), store.live, tracker.brightness, known)

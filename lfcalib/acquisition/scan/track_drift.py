@@ -181,8 +181,8 @@ class DriftTracker:
             )
         raise RigChanged(
             f"The rig has changed: no position gives the reference pattern at {where} again "
-            f"(it is {min(match.mismatch, 1):.0%} off). The candidates are a focus that has drifted, another aperture "
-            "or source, and other settings in the camera."
+            f"(it is {min(match.mismatch, 1):.0%} off). Possible causes are a drift of the focus, another aperture "
+            "or source, or other settings in the camera."
         )
 
     def _search(self, places_mm: list[np.ndarray]) -> np.ndarray | None:

@@ -170,8 +170,7 @@ class PlanPage(QWidget):
             self._cell, later = result[0].cell, [point for point in result[1] if "-o" not in point]
             self._show_costs()
             self._workspace.banner.tell(
-                "Nothing stands in the way so far. Checked once the run starts: "
-                + "; ".join([*later, "the disk space."])
+                "No problem was found so far. Checked once the run starts: " + "; ".join([*later, "the disk space."])
             )
 
         loaded = self._draft.whole()

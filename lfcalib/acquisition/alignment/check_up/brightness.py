@@ -19,7 +19,7 @@ _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 24
 def check_flicker(rest: AtRest) -> Outcome:
     text = f"the light changes by {100 * rest.noise.flicker_share:.1f} % from frame to frame"
     if not rest.noise.flicker_share:
-        return Outcome("passed", "the light is steady from frame to frame, as closely as the frames can tell")
+        return Outcome("passed", "the light is steady from frame to frame, within the noise of the frames")
     if rest.noise.flicker_share < NEGLIGIBLE_SHARE:
         return Outcome("passed", text)
     fluxes = rest.frames.sum(axis=(1, 2))
@@ -67,7 +67,7 @@ def check_linearity(moving: MovingPattern, rest: AtRest) -> Outcome:
     picture = frames[shares.argmin()] / shares.min() - frames[shares.argmax()]
     cures = {"shared_errors": reader.check_up.shared_errors | {Part.LINEARITY: (found.value, found.uncertainty)}}
     if np.mean(gains) < 0.5:
-        seen = f"a {shares.max() / shares.min():.0f} times shorter exposure gives much the same counts"
+        seen = f"a {shares.max() / shares.min():.0f} times shorter exposure gives nearly the same counts"
     elif percent.decision is Decision.FAILED:
         seen = f"its response would put an error of {min(percent.value, 100):.0f} % into H (limit {percent.limit:g} %)"
     else:

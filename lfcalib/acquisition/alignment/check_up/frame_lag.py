@@ -36,7 +36,7 @@ def check_frame_lag(moving: MovingPattern) -> Outcome:
         lag = max(after_move, shorter or 0)
     if not lag:
         return Outcome("passed", "the first frame after a move is new", cures={"lag_frames": 0})
-    text = f"the camera hands over {lag} old frame{'s' * (lag > 1)} after each change, which the run discards"
+    text = f"the camera delivers {lag} old frame{'s' * (lag > 1)} after each change, which the run discards"
     return Outcome("cured", text, frames[0], {"lag_frames": lag})
 
 

@@ -34,7 +34,7 @@ def check_lens_types(bench: Bench) -> Outcome:
     if min(map(len, (same, *others))) < 3:
         # The cell of three holds for one type too, so it is the one to take in doubt.
         imaging = replace(reader.imaging, rectification=Rectification.from_grid(grid, given or 3))
-        return Outcome("passed", f"{given or 3}; the frames cannot tell, so it is left to the proof", imaging=imaging)
+        return Outcome("passed", f"{given or 3}; the frames cannot tell, so the proof will test it", imaging=imaging)
     unlike = max((_energy_between(same, other) for other in others), key=lambda found: found.value)
     unlike = unlike.against(_UNLIKE_SHARE**2)
     percent = 100 * min(unlike.root().value, 1)
@@ -50,7 +50,7 @@ def check_lens_types(bench: Bench) -> Outcome:
     types = given or (3 if are_three else 1)
     text = f"{types}; neighbouring lenslets differ by {percent:.1f} %"
     if given == 3 and not are_three and unlike.decision is Decision.PASSED:
-        text += ", so cell.lens_types = 1 would do, in a third of the time"
+        text += ", so cell.lens_types = 1 would work, in a third of the time"
     return Outcome("passed", text, imaging=replace(reader.imaging, rectification=Rectification.from_grid(grid, types)))
 
 
@@ -59,7 +59,7 @@ def check_forecast(bench: Bench) -> Outcome:
     matcher, reference, reader = bench.matcher, bench.reference, bench.matcher.reader
     recipe = reader.rig.recipe
     if recipe.model.optics is not None:
-        return Outcome("skipped", "a fitted model averages the noise and the array out")
+        return Outcome("skipped", "a fitted model averages out the noise and the differences between lenslets")
     if len(elsewhere := _matches(bench, cells_around(reader.rectification.cell))) < 2:
         return Outcome("skipped", "the pattern is not found again in other cells")
     # Two cells differ by twice the energy by which one is off their mean.
@@ -74,8 +74,8 @@ def check_forecast(bench: Bench) -> Outcome:
         text = f"The limit cannot be met: H would be off by {error.text}. {advice(error)}"
         return Outcome("failed", f'{text} checks.proof = "warn" scans anyway.', elsewhere[0].fit.residual)
     if error.estimate.decision is Decision.UNDECIDED:
-        reader.rig.calls.notice(f"H may miss its limit: the forecast is {error.text}. {advice(error)}")
-    return Outcome("passed", f"noise, the array and the camera will leave an error of about {error.text}")
+        reader.rig.calls.notice(f"H's error may exceed its limit: the forecast is {error.text}. {advice(error)}")
+    return Outcome("passed", f"noise, the lens array and the camera will cause an error of about {error.text}")
 
 
 def _matches(bench: Bench, moves: np.ndarray) -> list[Match]:

@@ -120,7 +120,8 @@ class CheckUpRun:
         # Light that stands still would pass for a second source.
         is_clean = self._recipe.checks.background and self._recipe.dark.subtract
         self._test(
-            "One point", lambda: check_one_point(field()) if is_clean else Outcome("skipped", "stray light is left in")
+            "One point",
+            lambda: check_one_point(field()) if is_clean else Outcome("skipped", "stray light is not subtracted"),
         )
         self._test(
             "Source's cone", lambda: check_cone(field(), self._reader.imaging.white_profile, self._reader.check_up)
@@ -174,12 +175,12 @@ class CheckUpRun:
             return Outcome("passed", "model.optics gives them, and the fit tests them")
         if self._reader.rectification.resampled:
             return Outcome("passed", "a rectangular array has one")
-        return Outcome("passed", "the cell is given by hand, and left to the proof")
+        return Outcome("passed", "the cell is given in the recipe, and the proof will test it")
 
     def _pixel_response(self) -> Outcome:
         response = self._reader.imaging.response
         if response is None:
-            return Outcome("skipped", "there is no unclipped white frame")
+            return Outcome("skipped", "there is no unsaturated white frame")
         if not len(response.at_px):
             return Outcome("passed", "no dust and no weak pixels")
         text = f"{len(response.at_px)} pixels, with a response down to {response.response.min():.0%}, are corrected"

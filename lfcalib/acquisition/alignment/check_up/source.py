@@ -33,7 +33,7 @@ def check_one_point(field: LightField) -> Outcome:
     return Outcome(
         "failed",
         f"A second source is in view: light of about {found.share.value:.0%} of the first one's lies "
-        f"{found.distance_px:.0f} px beside it, and moves with the stage. Choose a bead that lies alone, or look for a "
+        f"{found.distance_px:.0f} px beside it, and moves with the stage. Choose an isolated bead, or look for a "
         "second hole or a ghost image.",
         found.picture,
     )
@@ -43,7 +43,7 @@ def check_cone(field: LightField, white_profile: np.ndarray | None, check_up: Ch
     if white_profile is None:
         return Outcome("skipped", "there is no white frame to compare with")
     missing = missing_rim_light(field, white_profile)
-    seen = f"the outer half of the aperture gets {max(1 - missing.value, 0):.0%} of the share that white light gives it"
+    seen = f"the outer half of the aperture gets {max(1 - missing.value, 0):.0%} of what white light gives it"
     error = pupil_error(missing)
     cures = {"shared_errors": check_up.shared_errors | {Part.PUPIL: (error.value, error.uncertainty)}}
     if missing.decision is not Decision.FAILED:

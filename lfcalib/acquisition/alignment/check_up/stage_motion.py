@@ -20,11 +20,11 @@ _STEP_SHARE = 0.035
 def check_repeatability(bench: Bench) -> Outcome:
     reader, jitter_mm = bench.matcher.reader, bench.jitter_mm
     if not bench.reference.slopes_per_mm.any():
-        return Outcome("passed", "not known, and left to the proof: the pattern jumps, or the stage misses by voxels")
+        return Outcome("passed", "unknown until the proof: the pattern jumps, or the stage is off by whole voxels")
     if not jitter_mm:
-        return Outcome("passed", "the pattern comes back to its place, as closely as the frames can tell")
+        return Outcome("passed", "the pattern returns to its position, within the noise of the frames")
     voxels = jitter_mm / bench.matcher.geometry.voxel_mm.min()
-    text = f"the source comes back to within {voxels:.2f} voxels rms; its place is found in each frame"
+    text = f"the source returns to within {voxels:.2f} voxels rms; its position is estimated in each frame"
     return Outcome("cured", text, cures={"noise": replace(reader.noise, jitter_mm=jitter_mm)})
 
 
@@ -35,7 +35,7 @@ def check_tilt(bench: Bench) -> Outcome:
     reach_mm = max(reach_mm, 2 * reader.rig.stage_info.resolution_mm[2])
     low_mm, high_mm = np.clip([z_mm - reach_mm, z_mm + reach_mm], *reader.rig.travel[2]).tolist()
     if high_mm - low_mm < reach_mm / 2:
-        return Outcome("passed", "z has no room to move, so a tilt is left to the proof")
+        return Outcome("passed", "z has no room to move, so only the proof can show a tilt")
     low, high = (
         replace(matcher, geometry=replace(matcher.geometry, z_mm=place_mm)).look(reference.voxel)[0]
         for place_mm in (low_mm, high_mm)

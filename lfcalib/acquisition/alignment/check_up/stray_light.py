@@ -50,7 +50,7 @@ def check_stray_light(moving: MovingPattern, frames: list[np.ndarray]) -> Outcom
             "cell, too bright to subtract. Shield the reflection.",
             still,
         )
-    text = f"light that stands still, up to {still.max() / pattern.max():.1%} of the pattern's peak, is subtracted"
+    text = f"fixed stray light, up to {still.max() / pattern.max():.1%} of the pattern's peak, is subtracted"
     return Outcome("cured", text, still, imaging=replace(reader.imaging, background=background))
 
 

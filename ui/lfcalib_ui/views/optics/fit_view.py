@@ -26,7 +26,9 @@ class FitView(QWidget):
         self._fitted_to: tuple[Optics, dict[str, str], str] | None = None
         self.inputs, self.z_step = FrameInputs(workspace, columns=2), QLineEdit()
         self.z_step.setPlaceholderText("for a z-stack")
-        set_tip(self.z_step, "Left out, the file's. With none, each bead in each frame has a depth of its own.")
+        set_tip(
+            self.z_step, "By default, the file's step. If it has none, each bead in each frame has a depth of its own."
+        )
         self.start = button("Fit", self._fit, "primary")
         self.take = button("Take the fitted values", self._take)
         self.report = button("Save report…", self._save_report)
