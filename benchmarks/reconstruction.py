@@ -105,16 +105,20 @@ def sharpness(clean: np.ndarray) -> None:
         )
 
 
-def r29_frame(folder: Path) -> None:
-    """Each depth is the same computed one, with noise of its own."""
-    clean, shape = r29_psf(), (181, 181, 95, 55, 11)
+def write_r29_files(folder: Path, clean: np.ndarray) -> None:
+    """Each depth is the `clean` one, with noise of its own. The true scene is therefore one plane, their sum."""
+    shape = (*clean.shape[:4], 11)
     H = ComputedArray(shape, np.dtype(np.float32), lambda z, where: as_measured(clean, 1.0, z)[..., 0])
     write_npy(
         folder / "psf.npy", Psf.foreign(folder, H, None, Extras()), lambda name: (H[..., z] for z in range(11)), ""
     )
-    light = Projector(clean, max_error_percent=1).forward(1e5 * (random.random((4384, 6576), np.float32) > 0.9999))
+    np.save(folder / "scene.npy", scene := 1e5 * (random.random((4384, 6576), np.float32) > 0.9999).astype("f4"))
+    light = Projector(clean, max_error_percent=1).forward(scene)
     tifffile.imwrite(folder / "frame.tif", random.poisson(np.maximum(light, 0) + 2).astype("u2"))
-    del light
+
+
+def r29_frame(folder: Path) -> None:
+    write_r29_files(folder, clean := r29_psf())
     arguments = "reconstruct", folder / "psf.npy", folder / "frame.tif", "-o", folder / "volume.tif", "--overwrite"
     scene = 1e5 * (random.random((760, 770, 1), np.float32) > 0.9999)
     part = random.poisson(np.maximum(Projector(clean, max_error_percent=1).forward(scene), 0) + 2)

@@ -3,27 +3,10 @@
 Indices in the inner loops are unsigned, which spares numba's test for negative ones and lets LLVM use vector code.
 """
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import njit, types, uint64
-from numba.core import cgutils
-from numba.extending import intrinsic
+from numba import njit, uint64
 
-_CACHE_LINE_BYTES = 64
-
-
-@intrinsic
-def _prefetch(typing_context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        word, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
-        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [builder.inttoptr(arguments[0], pointer), word(0), word(2), word(1)])
-        return context.get_dummy_value()
-
-    return types.void(types.int64), generate
+from lfcalib.arrays.prefetching import CACHE_LINE_BYTES, prefetch
 
 
 @njit(inline="always")
@@ -48,8 +31,8 @@ def roll_cells(source: np.ndarray, target: np.ndarray, shape: tuple[int, ...], s
             for x in range(nx):
                 # The blocks are read from last to first, which the processor does not foresee.
                 ahead = source_address + (source_at + (x - nx) * line) * source.itemsize
-                for byte in range(0, line * source.itemsize, _CACHE_LINE_BYTES):
-                    _prefetch(ahead + byte)
+                for byte in range(0, line * source.itemsize, CACHE_LINE_BYTES):
+                    prefetch(ahead + byte)
                 _copy(source, source_at + source_x * line + cut, target, target_at + x * line, line - cut)
                 _copy(source, source_at + source_x * line, target, target_at + (x + 1) * line - cut, cut)
                 source_x = source_x + 1 if source_x + 1 < nx else 0
@@ -83,9 +66,9 @@ def shear_windows(
             _copy(source, source_at + y * window, tile, y * nt, nt)
         for y in range(ny):
             # The rows are too short and too far apart for the processor to foresee the next tile.
-            for byte in range(0, row_bytes + _CACHE_LINE_BYTES, _CACHE_LINE_BYTES):
-                _prefetch(source_address + (ahead_at + y * window) * source.itemsize + byte)
-                _prefetch(target_address + (target_at + y * window + nt) * source.itemsize + byte)
+            for byte in range(0, row_bytes + CACHE_LINE_BYTES, CACHE_LINE_BYTES):
+                prefetch(source_address + (ahead_at + y * window) * source.itemsize + byte)
+                prefetch(target_address + (target_at + y * window + nt) * source.itemsize + byte)
             base, row_at = np.uint32(y * nt), uint64(target_at + y * window)
             for k in range(uint64(columns)):
                 at = np.uint32(offsets[k] + base)

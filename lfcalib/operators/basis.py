@@ -51,6 +51,12 @@ class AxisBasis:
         unused = min(np.argmax(taps.any(axis=0)), np.argmax(taps.any(axis=0)[::-1]))
         return taps[:, unused : taps.shape[1] - unused]
 
+    @cached_property
+    def tap_voxels(self) -> np.ndarray:
+        """The voxel of the cell on which each of the `taps` lies."""
+        width = self.taps.shape[1]
+        return (window_centres_px(self.cell_px, self.count)[:, None] + np.arange(width) - width // 2) % self.cell_px
+
     def synthesis(self, coefficients: int, wanted: range, voxel_px: int = 1) -> sparse.csr_array:
         """Return the matrix from coefficients to the light in voxels that cover the `wanted` pixels."""
         cells, own = np.divmod(np.arange(coefficients), self.count)
@@ -98,28 +104,37 @@ class Basis:
 
     def fold(self, depth: np.ndarray) -> np.ndarray:
         """Return the patterns [s, t, a, b] of the kernels, from those [s, t, x, y] of the voxels."""
-        windows, down, across = swap_order(depth), self.down, self.across
-        dtype = np.result_type(depth.dtype, np.float32)
-        (nx, ny, ns, nt), high, wide = windows.shape, down.taps.shape[1], across.taps.shape[1]
+        if abs(depth.strides[0]) < abs(depth.strides[1]):
+            # In MATLAB's order the windows are stored by columns, and the transposed problem reads them as they lie.
+            return Basis(self.across, self.down).fold(depth.transpose(1, 0, 3, 2)).transpose(1, 0, 3, 2)
+        windows, dtype = swap_order(depth), np.result_type(depth.dtype, np.float32)
+        (nx, _, ns, nt), high, wide = windows.shape, self.down.taps.shape[1], self.across.taps.shape[1]
+        down, across = self.down.taps.astype(dtype), self.across.taps.astype(dtype)
+        lines = np.zeros((nx, len(across), ns, nt + wide - 1), dtype)
         folded = np.zeros((*self.counts, ns + high - 1, nt + wide - 1), dtype)
 
-        def fold_line(a: int) -> None:
-            line = np.zeros((ny, ns + high - 1, nt), dtype)
-            for k in np.flatnonzero(down.taps[a]):
-                x = (window_centres_px(nx, down.count)[a] + k - high // 2) % nx
-                _add_scaled(line, np.ascontiguousarray(windows[x], dtype), dtype.type(down.taps[a, k]), k, 0)
-            for b, k in np.argwhere(across.taps):
-                y = (window_centres_px(ny, across.count)[b] + k - wide // 2) % ny
-                _add_scaled(folded[a, b : b + 1], line[y : y + 1], dtype.type(across.taps[b, k]), 0, k)
+        def fold_across(x: int) -> None:
+            _add_shifted(lines[x], np.ascontiguousarray(windows[x], dtype), self.across.tap_voxels, across, (0, 1))
 
-        in_parallel(fold_line, range(down.count))
+        def fold_down(b: int) -> None:
+            folded[:, b] = _add_shifted(folded[:, b].copy(), lines[:, b].copy(), self.down.tap_voxels, down, (1, 0))
+
+        in_parallel(fold_across, range(nx))
+        in_parallel(fold_down, range(len(across)))
         return swap_order(folded)
 
 
 @njit(nogil=True, cache=True)
-def _add_scaled(sums: np.ndarray, windows: np.ndarray, weight: float, top: int, left: int) -> None:
-    for k in range(len(windows)):
-        for row in range(windows.shape[1]):
-            source, target = windows[k, row], sums[k, top + row, left:]
-            for column in range(np.uint64(len(source))):
-                target[column] += weight * source[column]
+def _add_shifted(
+    sums: np.ndarray, windows: np.ndarray, voxels: np.ndarray, taps: np.ndarray, step: tuple[int, int]
+) -> np.ndarray:
+    """Add `taps[a, k] * windows[voxels[a, k]]` to `sums[a]`, moved by k steps, and return the sums."""
+    for a in range(len(taps)):
+        for k in range(taps.shape[1]):
+            weight = taps[a, k]
+            if weight != 0:
+                for row in range(windows.shape[1]):
+                    source, target = windows[voxels[a, k], row], sums[a, k * step[0] + row, k * step[1] :]
+                    for column in range(np.uint64(len(source))):
+                        target[column] += weight * source[column]
+    return sums

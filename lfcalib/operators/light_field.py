@@ -1,5 +1,6 @@
-"""Image formation (the paper's Eq. 1) and its adjoint, one depth at a time."""
+"""Image formation (the paper's Eq. 1) and its adjoint, a few depths at a time."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
@@ -9,19 +10,18 @@ import numpy as np
 
 from lfcalib.arrays.backprojection import odd_length, require_psf_like, warn_if_even_rim_is_lit
 from lfcalib.arrays.memory import spare_bytes
-from lfcalib.arrays.threads import free_threads, map_in_parallel
+from lfcalib.arrays.threads import free_threads, in_parallel, map_in_parallel
 from lfcalib.arrays.thumbnail import block_sum
 from lfcalib.operators.basis import Basis
 from lfcalib.operators.field_filter import FILTER_ERROR, FieldFilter
 from lfcalib.operators.products.cell_spectra import CellSpectra
-from lfcalib.operators.products.compression import Compressed, compress
+from lfcalib.operators.products.compression import Compressed, compress, least_multiplications_per_pixel
+from lfcalib.operators.products.joining import ForPatches, ForSpectra, Prepared, Products, Stack
 from lfcalib.operators.products.patch_products import PatchProducts
 from lfcalib.operators.products.placement import Placement
 from lfcalib.operators.products.sparse_products import SparseProducts
 from lfcalib.operators.protocol import Finish, Plane
 from lfcalib.progress import SILENT, Reporter
-
-Products = PatchProducts | CellSpectra | SparseProducts
 
 # Takes a name, a depth or None, and a function that makes some arrays. It returns those, perhaps from an earlier run.
 Keep = Callable[[str, int | None, Callable[[], dict[str, np.ndarray]]], dict[str, np.ndarray]]
@@ -29,6 +29,8 @@ Keep = Callable[[str, int | None, Callable[[], dict[str, np.ndarray]]], dict[str
 _KEPT_SHARE = 0.3
 # What a multiplication costs, against one in a large matrix product.
 _SPECTRA_HANDICAP, _SPARSE_HANDICAP = 3, 1.5
+# The small matrices of coarse voxels are read faster than they are multiplied, which halves the spectra's handicap.
+_MOST_NUMBERS_IN_SMALL_SPECTRA = 2**23
 # Single precision cannot vouch for less.
 _LEAST_ERROR_PERCENT = 0.2
 _SIDE_BY_SIDE_PIXELS = 2**22
@@ -40,13 +42,19 @@ def keep_nothing(name: str, z: int | None, make: Callable[[], dict[str, np.ndarr
 
 def exact_cost(place: Placement) -> float:
     """Of projecting one depth, in multiplications per pixel."""
-    return min(PatchProducts.cost(place)[0], _SPECTRA_HANDICAP * CellSpectra.cost(place)[0])
+    return min(PatchProducts.cost(place)[0], _spectra_cost(place))
+
+
+def _spectra_cost(place: Placement) -> float:
+    is_small = place.voxels != place.cell and CellSpectra.stored_numbers([place]) <= _MOST_NUMBERS_IN_SMALL_SPECTRA
+    return _SPECTRA_HANDICAP / (2 if is_small else 1) * CellSpectra.multiplications_per_pixel(place)
 
 
 class DepthProjectors:
-    """Each depth of H, ready to project one plane. With `as_light`, H's negative entries count as zero.
+    """The depths of H, ready to project planes. With `as_light`, H's negative entries count as zero.
 
-    With `basis_of`, each plane holds the coefficients of its depth's basis.
+    With `basis_of`, each plane holds the coefficients of its depth's basis. The depths of each of the `runs` are
+    projected together.
     """
 
     def __init__(
@@ -66,27 +74,34 @@ class DepthProjectors:
         self._as_light, self.cell = as_light, tuple(H.shape[2:4])
         self._allowed_error = (max_error_percent or 0) / 100 * ((max_error_percent or 0) >= _LEAST_ERROR_PERCENT)
         self.dtype = np.dtype(np.float64 if H.dtype.kind == "f" and H.dtype.itemsize >= 8 else np.float32)
-        self._room_bytes = _KEPT_SHARE * spare_bytes()
-        self._kept: list[Products | None] = []
+        stack = Stack(self.dtype, self.cell, _KEPT_SHARE * spare_bytes())
         for z in range(len(self)):
             self.bases += [basis_of(z)] if basis_of else []
-            self._kept.append(self._prepare(z))
+            stack.add(self._ways_to_keep(z))
             reporter.advance()
+        self._kept = stack.finished()
+        self.runs = list(self._kept)
 
     def __len__(self) -> int:
         return self.H.shape[4] if len(self.H.shape) == 5 else 1
 
-    def __getitem__(self, z: int) -> Products:
-        return self._kept[z] or PatchProducts(self.read(z), self.dtype, False, self.cell)
+    def forward(self, planes: Sequence[np.ndarray], depths: range) -> np.ndarray:
+        """Return the image of these depths' planes. They must lie in one run."""
+        products, own = self._products(depths)
+        return products.forward(planes, own)
+
+    def backward(self, image: np.ndarray, depths: range) -> list[np.ndarray]:
+        products, own = self._products(depths)
+        return products.backward(image, own)
 
     @property
     def are_all_kept(self) -> bool:
-        return all(self._kept)
+        return all(self._kept.values())
 
     @property
     def error(self) -> float:
         """The bound on the relative L2 error that is in force."""
-        return self._allowed_error * any(isinstance(kept, SparseProducts) for kept in self._kept)
+        return self._allowed_error * any(isinstance(kept, SparseProducts) for kept in self._kept.values())
 
     def read(self, z: int) -> np.ndarray:
         return self._clipped(self._trimmed(z))
@@ -114,36 +129,31 @@ class DepthProjectors:
         is_lit = ((lowest != 0) | (highest != 0))[: odd_length(depth.shape[0]), : odd_length(depth.shape[1])]
         return depth[_around_middle(is_lit.any(axis=1)), _around_middle(is_lit.any(axis=0))]
 
-    def _prepare(self, z: int) -> Products | None:
+    def _products(self, depths: range) -> tuple[Products, range]:
+        run = next(run for run in self.runs if depths.start in run)
+        products = self._kept[run] or PatchProducts(self.read(run.start), self.dtype, False, self.cell)
+        return products, range(depths.start - run.start, depths.stop - run.start)
+
+    def _ways_to_keep(self, z: int) -> Iterator[Prepared]:
+        """Yield the forms of one depth, from the fastest on. Each is made only if there is no room for the last."""
         read = cache(lambda: self._trimmed(z))
 
         def if_faster() -> dict[str, np.ndarray]:
+            place = Placement(read().shape, self.cell)
+            if self.bases and _SPARSE_HANDICAP * least_multiplications_per_pixel(place) >= exact_cost(place):
+                return {}
             compressed = compress(read(), self._allowed_error, self.dtype, self._as_light, self.cell)
-            is_faster = _SPARSE_HANDICAP * compressed.multiplications_per_pixel < exact_cost(
-                Placement(read().shape, self.cell)
-            )
+            is_faster = _SPARSE_HANDICAP * compressed.multiplications_per_pixel < exact_cost(place)
             return compressed.to_arrays() if is_faster else {}
 
         name = f"compressed {self._allowed_error} {self.bases and self.bases[z]}"
         if self._allowed_error and (arrays := self._keep(name, z, if_faster)):
-            products = SparseProducts(Compressed.from_arrays(arrays))
-            if self._take_room(products.size_bytes):
-                return products
+            yield Compressed.from_arrays(arrays)
         depth = self._clipped(read())
         place = Placement(depth.shape, self.cell)
-        (work, numbers), (spectra_work, spectra_numbers) = PatchProducts.cost(place), CellSpectra.cost(place)
-        if _SPECTRA_HANDICAP * spectra_work < work and self._take_room(spectra_numbers * self.dtype.itemsize):
-            return CellSpectra(depth, self.dtype, self.cell)
-        return (
-            PatchProducts(depth, self.dtype, True, self.cell)
-            if self._take_room(numbers * self.dtype.itemsize)
-            else None
-        )
-
-    def _take_room(self, size_bytes: int) -> bool:
-        fits = size_bytes <= self._room_bytes
-        self._room_bytes -= size_bytes * fits
-        return fits
+        if _spectra_cost(place) < PatchProducts.cost(place)[0]:
+            yield ForSpectra(depth)
+        yield ForPatches(depth)
 
 
 def _around_middle(is_lit: np.ndarray) -> slice:
@@ -178,17 +188,20 @@ class LightField:
         self._covered = tuple((cells * cell if depths.bases else covered).tolist())
         coarse = [tuple((cells * basis.counts).tolist()) for basis in depths.bases]
         self.plane_shapes = coarse or [self._covered] * len(depths)
+        # A filter needs the image of its depth alone.
+        self._runs = [range(z, z + 1) for z in range(len(depths))] if filters else depths.runs
 
     def forward(self, plane: Plane, reporter: Reporter = SILENT) -> np.ndarray:
-        image = np.zeros(self.image_shape, self.dtype)
+        def project(run: range) -> np.ndarray:
+            part = self.depths.forward([plane(z) for z in run], run)
+            return self._filters[run.start].forward(part) if self._filters else part
 
-        def project(z: int) -> np.ndarray:
-            part = self.depths[z].forward(plane(z))
-            return self._filters[z].forward(part) if z in self._filters else part
-
-        for part in self._each(project):
-            image += part[self._inside]
-            reporter.advance()
+        image = None
+        for run, part in zip(self._runs, self._each(project), strict=True):
+            inside = part[self._inside]
+            image = np.ascontiguousarray(inside) if image is None else np.add(image, inside, out=image)
+            reporter.advance(len(run))
+        assert image is not None
         return image
 
     def adjoint(self, image: np.ndarray, finish: Finish) -> Iterator[Any]:
@@ -197,12 +210,11 @@ class LightField:
             padded = np.zeros(self._covered, self.dtype)
             padded[self._inside] = image
 
-        def backproject(z: int) -> Any:
-            return finish(
-                z, self.depths[z].backward(self._filters[z].adjoint(padded) if z in self._filters else padded)
-            )
+        def backproject(run: range) -> list[Any]:
+            planes = self.depths.backward(self._filters[run.start].adjoint(padded) if self._filters else padded, run)
+            return in_parallel(lambda z: finish(z, planes[z - run.start]), run)
 
-        return self._each(backproject)
+        return itertools.chain.from_iterable(self._each(backproject))
 
     def coefficients(self, z: int, plane: np.ndarray) -> np.ndarray:
         """Return the coefficients that stand for a plane of voxels over the image, as local means."""
@@ -221,8 +233,8 @@ class LightField:
             return self.depths.bases[z].expand(plane, rows, columns, voxel_px)
         return block_sum(plane[rows.start : rows.stop, columns.start : columns.stop], voxel_px)
 
-    def _each(self, work: Callable[[int], Any]) -> Iterator[Any]:
+    def _each(self, work: Callable[[range], Any]) -> Iterator[Any]:
         """Small planes go side by side, and a large one is shared out among the threads by itself."""
-        count, is_small = len(self.depths), math.prod(self.image_shape) <= _SIDE_BY_SIDE_PIXELS
-        is_side_by_side = is_small and self.depths.are_all_kept and count >= 2 * free_threads()
-        return map_in_parallel(work, range(count)) if is_side_by_side else map(work, range(count))
+        is_small = math.prod(self.image_shape) <= _SIDE_BY_SIDE_PIXELS
+        is_side_by_side = is_small and self.depths.are_all_kept and len(self._runs) >= 2 * free_threads()
+        return map_in_parallel(work, self._runs) if is_side_by_side else map(work, self._runs)

@@ -68,4 +68,4 @@ def _projector(model: Model, plane: np.ndarray) -> Callable[[int], np.ndarray]:
             lambda _: plane
         )
     operator = LightField(depths, plane.shape)
-    return lambda z: depths[z].forward(operator.coefficients(z, plane))
+    return lambda z: depths.forward([operator.coefficients(z, plane)], range(z, z + 1))

@@ -34,7 +34,7 @@ def energy_of_difference(products, depth):
     for x, y in np.ndindex(nx, ny):
         plane = np.zeros((2 * down + nx, 2 * across + ny))
         plane[down + x, across + y] = 1
-        image = products.forward(plane)
+        image = products.forward([plane], range(1))
         image[down + x - ns // 2 :, across + y - nt // 2 :][:ns, :nt] -= depth[:, :, x, y]
         missed += np.square(image).sum()
     return missed
@@ -43,16 +43,17 @@ def energy_of_difference(products, depth):
 @given(shapes, st.sampled_from([0.003, 0.05, 0.4]), st.sampled_from([1e-25, 1, 1e25]))
 def test_any_h_is_kept_within_the_error(shape, error, scale):
     depth = scale * (np.random.default_rng(0).random(shape) ** 8 - 0.01)
-    products = SparseProducts(compress(depth, error, np.dtype(float)))
+    products = SparseProducts([compress(depth, error, np.dtype(float))])
     assert energy_of_difference(products, depth) <= error**2 * np.square(depth).sum()
 
 
 @given(shapes, sizes, st.sampled_from([0.003, 0.3]))
 def test_backward_is_the_exact_adjoint_at_any_size(shape, size, error):
     random = np.random.default_rng(0)
-    products = SparseProducts(compress(random.random(shape) ** 8, error, np.dtype(float)))
+    products = SparseProducts([compress(random.random(shape) ** 8, error, np.dtype(float))])
     plane, image = random.random(size), random.random(size)
-    assert np.vdot(products.forward(plane), image) == pytest.approx(np.vdot(plane, products.backward(image)), rel=1e-10)
+    projected, (back,) = products.forward([plane], range(1)), products.backward(image, range(1))
+    assert np.vdot(projected, image) == pytest.approx(np.vdot(plane, back), rel=1e-10)
 
 
 def test_bands_change_nothing(monkeypatch):

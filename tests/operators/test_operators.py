@@ -44,6 +44,30 @@ def test_a_folded_basis_projects_as_its_voxels_do(shape, size, kernel, kind):
     assert_adjoint(operator)
 
 
+@pytest.mark.parametrize("kind", ["spectra", "compressed"])
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_depths_that_are_projected_together_give_what_they_give_alone(kind, order, monkeypatch):
+    random, spacings_px = np.random.default_rng(0), (3, 2, 4, 3, 2, 2, 2, 1)
+    H = np.asarray(random.random((41, 29, 7, 6, len(spacings_px))) ** 8, order=order)
+    H[:7, :, :, :, 2] = H[-7:, :, :, :, 2] = 0
+    monkeypatch.setattr(light_field, "_SPECTRA_HANDICAP" if kind == "spectra" else "_SPARSE_HANDICAP", 0)
+
+    def projectors(depths):
+        basis_of = [Basis.spaced((7, 6), spacings_px[z]) for z in depths].__getitem__
+        return DepthProjectors(H[..., depths.start : depths.stop], False, 5 * (kind == "compressed"), basis_of=basis_of)
+
+    together, image = projectors(range(8)), random.random((280, 204))
+    assert [len(run) for run in together.runs] == [6, 2] and bool(together.error) == (kind == "compressed")
+    alone = [projectors(range(z, z + 1)) for z in range(8)]
+    planes = [own.backward(image, range(1))[0] for own in alone]
+    images = [own.forward([plane], range(1)) for own, plane in zip(alone, planes, strict=True)]
+    for part in (range(6), range(2, 5), range(7, 8)):
+        assert_allclose(together.forward([planes[z] for z in part], part), sum(images[z] for z in part), rtol=1e-9)
+        for z, plane in zip(part, together.backward(image, part), strict=True):
+            assert_allclose(plane, planes[z], rtol=1e-9)
+    assert_adjoint(LightField(together, (45, 50), margin_px=9))
+
+
 @given(st.tuples(st.integers(1, 20), st.integers(1, 20)), kernels, st.integers(1, 5))
 def test_equal_coefficients_make_an_even_plane(cell, kernel, side):
     basis = kernel[0](cell, kernel[1])

@@ -60,20 +60,20 @@ def test_tiling_and_rebuilding_by_depth_change_nothing(monkeypatch):
 def test_the_spectra_give_the_same_as_the_patch_products(shape, size, offset):
     depth, plane, double = sample(shape[:4]) - offset, sample(size, 1), np.dtype(float)
     spectra, products = (
-        cell_spectra.CellSpectra(depth, double),
+        cell_spectra.CellSpectra([depth], double),
         patch_products.PatchProducts(depth, double, True),
     )
-    assert_allclose(spectra.forward(plane), products.forward(plane), atol=1e-9)
-    assert_allclose(spectra.backward(plane), products.backward(plane), atol=1e-9)
+    assert_allclose(spectra.forward([plane], range(1)), products.forward([plane]), atol=1e-9)
+    assert_allclose(spectra.backward(plane, range(1)), products.backward(plane), atol=1e-9)
 
 
 def test_a_window_many_cells_wide_keeps_dark_pixels_dark_and_deconvolves_alike(monkeypatch):
     H, volume = sample((61, 61, 7, 7, 2)).astype("f4") ** 30, np.zeros((150, 160, 2))
     H[:, ::2, :, ::2] = 0
     volume[40, 50, 0] = volume[99, 120, 1] = 1e4
-    monkeypatch.setattr(cell_spectra, "_BAND_BYTES", 1)
+    monkeypatch.setattr(cell_spectra, "_BATCH_BYTES", 1)
     projector = Projector(H)
-    assert isinstance(projection.DepthProjectors(projector.H)[0], cell_spectra.CellSpectra)
+    assert {type(kept) for kept in projection.DepthProjectors(projector.H)._kept.values()} == {cell_spectra.CellSpectra}
     image, found = projector.forward(volume), richardson_lucy(H, by_equation_1(H, volume))
     assert image.min() >= 0
     monkeypatch.setattr(projection, "_SPECTRA_HANDICAP", np.inf)

@@ -1,87 +1,199 @@
-"""One depth's projection for windows that are many cells wide, as in a light field microscope.
+"""The projection of some depths whose windows are many cells wide, as in a light field microscope.
 
 From cell to cell, projection is a convolution whose taps are matrices (voxels of a cell × pixels of a cell). So a tile
-of cells is Fourier transformed, each frequency is multiplied by one such matrix, and the tile is transformed back.
+of cells is Fourier transformed, each frequency is multiplied by one such matrix, and the tile is transformed back. This
+is the overlap-save method. The voxels of all the depths share one matrix, so the image is transformed only once.
+
+A tile is only a few dozen cells wide, and there a real matrix product is a faster transform than an FFT.
 """
 
+import itertools
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy.fft import next_fast_len
 
-from lfcalib.arrays.threads import free_threads, in_parallel
-from lfcalib.operators.products.placement import Placement, even_parts
+from lfcalib.arrays.threads import in_parallel
+from lfcalib.operators.products.placement import Placement
+from lfcalib.operators.products.spectra_kernels import collect_line, deal_line, multiply_matrices
+from lfcalib.operators.products.vector_code import VECTOR_BYTES
 
-_BAND_BYTES = 2**24
-# The transforms of the frame take as long as this many multiplications per pixel, which counts where voxels are few.
-_TRANSFORM_COST = 600
+# Each batch of tiles reads all the matrices once more, so a batch is large.
+_BATCH_BYTES = 2**25
+# A wider tile loses less to its rim, but has more matrices. It is taken if they hold no more numbers than this.
+_MOST_NUMBERS_FOR_WIDE_TILES = 2**26
+
+
+class _Transforms(NamedTuple):
+    """Real matrices, in the order of their use. A spectrum's real and imaginary parts are rows of their own."""
+
+    across: np.ndarray  # from columns to (frequency, part)
+    down: np.ndarray  # from (part, row) to (frequency, part)
+    up: np.ndarray  # from (frequency, part) to (part, row of the tile's middle)
+    back: np.ndarray  # from (frequency, part) to the columns of the tile's middle
+
+
+class _Side(NamedTuple):
+    """The planes or the image, whose cells' values are counted through."""
+
+    arrays: Sequence[np.ndarray]
+    cells: Sequence[tuple[int, ...]]
+
+    @property
+    def values(self) -> int:
+        return sum(map(math.prod, self.cells))
+
+    def parts(self) -> list[tuple[np.ndarray, tuple[int, ...], int]]:
+        firsts = itertools.accumulate(map(math.prod, self.cells), initial=0)
+        return list(zip(self.arrays, self.cells, firsts, strict=False))
 
 
 class CellSpectra:
-    """For a `depth` (ns, nt, nx, ny) with odd windows."""
+    """For `depths` (ns, nt, nx, ny) with odd windows."""
 
-    def __init__(self, depth: np.ndarray, dtype: np.dtype, cell: tuple[int, ...] | None = None) -> None:
-        self._place, self._dtype = Placement(depth.shape, cell), dtype
-        self._reach, self._tile = _reach_and_tile(self._place)
-        self._is_light = depth.min() >= 0
-        (nx, ny), (rx, ry), everything = self._place.cell, self._reach, (slice(None), slice(None))
-        laid = self._place.patches(depth, *everything, dtype)
-        top, left = self._reach * self._place.cell + self._place.first_px(*everything) - np.array(depth.shape[:2]) // 2
-        patches = np.zeros((len(laid), (2 * rx + 1) * nx, (2 * ry + 1) * ny), dtype)
-        patches[:, top : top + laid.shape[1], left : left + laid.shape[2]] = laid
-        taps = patches.reshape(-1, 2 * rx + 1, nx, 2 * ry + 1, ny).transpose(1, 3, 0, 2, 4)
-        down, across = (
-            np.exp(-2j * np.pi * np.outer(frequencies, np.arange(-reach, reach + 1))).astype(np.result_type(dtype, 1j))
-            for frequencies, reach in ((fft.fftfreq(self._tile[0]), rx), (fft.rfftfreq(self._tile[1]), ry))
-        )
-        half_done = across @ taps.reshape(*taps.shape[:2], -1)
-        self._matrices = (down @ half_done.reshape(len(taps), -1)).reshape(len(down), len(across), -1, nx * ny)
+    def __init__(self, depths: Sequence[np.ndarray], dtype: np.dtype, cell: tuple[int, ...] | None = None) -> None:
+        self._places, self._dtype = [Placement(depth.shape, cell) for depth in depths], dtype
+        self._cell, self._is_light = self._places[0].cell, all(depth.min() >= 0 for depth in depths)
+        self._reach, self._tile = _reach(self._places), _tile(self._places)
+        self._firsts = list(itertools.accumulate((math.prod(place.voxels) for place in self._places), initial=0))
+        # The adjoint needs the matrices' complex conjugates. Conjugating the transforms instead gives the same.
+        self._transforms, self._conjugates = self._make_transforms(-1), self._make_transforms(1)
+        shape = self._tile[1] // 2 + 1, self._tile[0], self._firsts[-1] * math.prod(self._cell)
+        self._matrices = np.empty(shape, np.result_type(dtype, 1j))
+        in_parallel(lambda z: self._transform_taps(depths[z], z), range(len(depths)))
 
     @staticmethod
-    def cost(place: Placement) -> tuple[float, int]:
-        """Multiplications per pixel, and numbers stored."""
-        (reach, tile), voxels = _reach_and_tile(place), math.prod(place.voxels)
-        frequencies = int(tile[0] * (tile[1] // 2 + 1))
-        work = 4 * frequencies * voxels / math.prod(tile - 2 * reach)
-        work += _TRANSFORM_COST * (1 - voxels / math.prod(place.cell))
-        return work, 2 * frequencies * voxels * math.prod(place.cell)
+    def multiplications_per_pixel(place: Placement) -> float:
+        """Return one depth's, with the narrow tile, and without the transforms."""
+        tile = _narrow_tile(reach := _reach([place]))
+        return 4 * _frequencies(tile) * math.prod(place.voxels) / math.prod(tile - 2 * reach)
 
-    def forward(self, plane: np.ndarray) -> np.ndarray:
-        return self._convolve(plane, is_adjoint=False)
+    @staticmethod
+    def stored_numbers(places: Sequence[Placement]) -> int:
+        return _numbers(places, _tile(places))
 
-    def backward(self, image: np.ndarray) -> np.ndarray:
-        return self._convolve(image, is_adjoint=True)
+    def forward(self, planes: Sequence[np.ndarray], depths: range) -> np.ndarray:
+        image = np.empty(self._places[depths.start].image_shape(planes[0].shape), self._dtype)
+        voxels = _Side([np.ascontiguousarray(plane, self._dtype) for plane in planes], self._voxels(depths))
+        self._convolve(voxels, _Side([image], [self._cell]), depths, is_adjoint=False)
+        return image
 
-    def _convolve(self, plane: np.ndarray, is_adjoint: bool) -> np.ndarray:
-        place, (rx, ry), (rows, columns) = self._place, self._reach, plane.shape
-        (nx, ny), (mx, my) = (place.cell, place.voxels) if is_adjoint else (place.voxels, place.cell)
-        vx, vy = valid = self._tile - 2 * self._reach
-        down, across = -(-np.array(plane.shape) // (valid * (nx, ny)))
-        padded = np.zeros(((down * vx + 2 * rx) * nx, (across * vy + 2 * ry) * ny), self._dtype)
-        padded[rx * nx :, ry * ny :][:rows, :columns] = plane
-        cells = padded.reshape(-1, nx, padded.shape[1] // ny, ny).transpose(0, 2, 1, 3).copy()
-        tiles = np.lib.stride_tricks.sliding_window_view(cells, tuple(self._tile), (0, 1))[::vx, ::vy]
-        result = np.empty((down, vx, mx, across, vy, my), self._dtype)
+    def backward(self, image: np.ndarray, depths: range) -> list[np.ndarray]:
+        planes = [np.empty(self._places[z].plane_shape(image.shape), self._dtype) for z in depths]
+        pixels = _Side([np.ascontiguousarray(image, self._dtype)], [self._cell])
+        self._convolve(pixels, _Side(planes, self._voxels(depths)), depths, is_adjoint=True)
+        return planes
 
-        def convolve(band: slice) -> None:
-            part = tiles[band].transpose(4, 5, 0, 1, 2, 3).reshape(*self._tile, -1, nx * ny)
-            spectra = fft.rfftn(part, axes=(0, 1))
-            if is_adjoint:
-                spectra = np.conjugate(spectra, out=spectra) @ self._matrices.mT
-                np.conjugate(spectra, out=spectra)
-            else:
-                spectra = spectra @ self._matrices
-            spectra = fft.ifft(spectra, axis=0, overwrite_x=True)[rx : rx + vx]
-            part = fft.irfft(spectra, self._tile[1], axis=1)[:, ry : ry + vy]
-            result[band] = part.reshape(vx, vy, -1, across, mx, my).transpose(2, 0, 4, 3, 1, 5)
+    def _voxels(self, depths: range) -> list[tuple[int, ...]]:
+        return [self._places[z].voxels for z in depths]
 
-        in_parallel(convolve, even_parts(down, max(1, min(_BAND_BYTES // tiles[0].nbytes, -(-down // free_threads())))))
-        result = result.reshape(down * vx * mx, -1)[: rows * mx // nx, : columns * my // ny]
+    def _waves(self, axis: int, cells: np.ndarray, sign: int = -1) -> np.ndarray:
+        """Return the discrete Fourier transform (frequencies, cells). Real data need no negative ones across."""
+        length = self._tile[axis]
+        return np.exp(sign * 2j * np.pi / length * np.outer(np.arange(length // 2 + 1 if axis else length), cells))
+
+    def _make_transforms(self, sign: int) -> _Transforms:
+        (high, wide), (rx, ry) = self._tile, self._reach
+        down, across = self._waves(0, np.arange(high), sign), self._waves(1, np.arange(wide), sign)
+        # A frequency whose negative is left out counts twice.
+        counts = 1 + (2 * np.arange(len(across)) % wide > 0)
+        up, back = down.conj().T[rx : high - rx] / high, across.conj().T[ry : wide - ry] * counts / wide
+        matrices = (
+            _as_real(across)[0].transpose(1, 0, 2).reshape(-1, wide),
+            _as_real(down).transpose(2, 1, 0, 3).reshape(2 * high, -1),
+            _as_real(up).transpose(1, 2, 3, 0).reshape(-1, 2 * high),
+            _as_real(back)[:, 0].transpose(1, 2, 0).reshape(len(back), -1),
+        )
+        return _Transforms(*(np.ascontiguousarray(matrix, self._dtype) for matrix in matrices))
+
+    def _transform_taps(self, depth: np.ndarray, z: int) -> None:
+        place, (nx, ny), everything = self._places[z], self._cell, (slice(None), slice(None))
+        rx, ry = reach = _reach([place])
+        laid = place.patches(depth, *everything, self._dtype)
+        top, left = reach * place.cell + place.first_px(*everything) - np.array(place.window) // 2
+        patches = np.zeros((len(laid), (2 * rx + 1) * nx, (2 * ry + 1) * ny), self._dtype)
+        patches[:, top : top + laid.shape[1], left : left + laid.shape[2]] = laid
+        kind = self._matrices.dtype
+        taps = patches.reshape(-1, 2 * rx + 1, nx, 2 * ry + 1, ny).transpose(3, 1, 0, 2, 4).astype(kind, order="C")
+        down, across = (self._waves(axis, np.arange(-n, n + 1)).astype(kind) for axis, n in enumerate(reach))
+        lines = (across @ taps.reshape(len(taps), -1)).reshape(len(across), 2 * rx + 1, -1)
+        np.matmul(down, lines, out=self._matrices[:, :, self._firsts[z] * nx * ny : self._firsts[z + 1] * nx * ny])
+
+    def _convolve(self, source: _Side, result: _Side, depths: range, is_adjoint: bool) -> None:
+        middle, lanes = self._tile - 2 * self._reach, VECTOR_BYTES // self._dtype.itemsize
+        counts = -(-np.array(result.arrays[0].shape) // (middle * result.cells[0]))
+        corners = np.ascontiguousarray(np.indices(counts).reshape(2, -1).T * middle)
+        tile_bytes = math.prod(self._tile) * max(source.values, result.values) * self._dtype.itemsize
+        batch = lanes * max(1, _BATCH_BYTES // (lanes * tile_bytes))
+        for first in range(0, len(corners), batch):
+            self._convolve_tiles(source, result, corners[first : first + batch], depths, is_adjoint)
         # Rounding must not make light negative.
-        return np.maximum(result, 0) if self._is_light and plane.min() >= 0 else result.copy()
+        if self._is_light and all(array.min() >= 0 for array in source.arrays):
+            for array in result.arrays:
+                np.maximum(array, 0, out=array)
+
+    def _convolve_tiles(
+        self, source: _Side, result: _Side, corners: np.ndarray, depths: range, is_adjoint: bool
+    ) -> None:
+        """`corners` are those of the tiles' middles, in cells. Each step works on what fits in a core's own cache."""
+        transforms, dtype = self._conjugates if is_adjoint else self._transforms, self._dtype
+        (high, wide), middle, pixels = self._tile, self._tile - 2 * self._reach, math.prod(self._cell)
+        sources, results = source.parts(), result.parts()
+        before = np.empty((len(self._matrices), 2, high, source.values * len(corners)), dtype)
+        after = np.empty((len(self._matrices), 2, middle[0], result.values * len(corners)), dtype)
+        first, strides = 2 * pixels * self._firsts[depths.start], (2 * pixels, 2) if is_adjoint else (2, 2 * pixels)
+
+        def transform_row(row: int) -> None:
+            line, starts = np.zeros((wide, source.values, len(corners)), dtype), corners - self._reach + (row, 0)
+            for array, cell, first_value in sources:
+                deal_line(array, cell, starts, line, first_value)
+            np.matmul(transforms.across, line.reshape(wide, -1), out=before.reshape(-1, high, line[0].size)[:, row])
+
+        def multiply_column(frequency: int) -> None:
+            spectra = np.empty((size := before[frequency].size) + VECTOR_BYTES // dtype.itemsize, dtype)
+            spectra[size:] = 0
+            np.matmul(
+                transforms.down, before[frequency].reshape(2 * high, -1), out=spectra[:size].reshape(2 * high, -1)
+            )
+            products = np.empty((high, 2, result.values, len(corners)), dtype)
+            multiply_matrices(self._matrices[frequency].view(dtype), first, strides, spectra, source.values, products)
+            np.matmul(transforms.up, products.reshape(2 * high, -1), out=after[frequency].reshape(2 * middle[0], -1))
+
+        def restore_row(row: int) -> None:
+            line, starts = transforms.back @ after.reshape(-1, *after.shape[2:])[:, row], corners + np.array([row, 0])
+            for array, cell, first_value in results:
+                collect_line(array, cell, starts, line.reshape(middle[1], -1, len(corners)), first_value)
+
+        in_parallel(transform_row, range(high))
+        in_parallel(multiply_column, range(len(self._matrices)))
+        in_parallel(restore_row, range(middle[0]))
 
 
-def _reach_and_tile(place: Placement) -> tuple[np.ndarray, np.ndarray]:
-    """In cells: how far a window reaches from its own, and a tile whose middle half is free of wrap-around."""
-    reach = -(-(np.array(place.window) // 2) // place.cell)
-    return reach, np.array([fft.next_fast_len(max(1, 4 * int(cells)), real=True) for cells in reach])
+def _as_real(matrix: np.ndarray) -> np.ndarray:
+    """Return a complex matrix as (the source's part, the result's part, row, column)."""
+    return np.array([[matrix.real, matrix.imag], [-matrix.imag, matrix.real]])
+
+
+def _reach(places: Sequence[Placement]) -> np.ndarray:
+    """Return how many cells the widest window reaches from its own."""
+    return np.max([place.reach_cells for place in places], axis=0)
+
+
+def _narrow_tile(reach: np.ndarray) -> np.ndarray:
+    """Return the size in cells of a tile whose middle half is free of wrap-around."""
+    return np.array([next_fast_len(max(1, 4 * int(cells)), real=True) for cells in reach])
+
+
+def _tile(places: Sequence[Placement]) -> np.ndarray:
+    wide = np.maximum(1, 5 * (reach := _reach(places)))
+    return wide if _numbers(places, wide) <= _MOST_NUMBERS_FOR_WIDE_TILES else _narrow_tile(reach)
+
+
+def _frequencies(tile: np.ndarray) -> int:
+    return int(tile[0] * (tile[1] // 2 + 1))
+
+
+def _numbers(places: Sequence[Placement], tile: np.ndarray) -> int:
+    return 2 * _frequencies(tile) * sum(math.prod(place.voxels) for place in places) * math.prod(places[0].cell)

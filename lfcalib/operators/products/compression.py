@@ -7,6 +7,7 @@ thinly over all tiles, and goes first.
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,6 +52,11 @@ class Compressed:
         return cls(mixes=[arrays[f"mix{k}"] for k in range(len(arrays) - len(plain))], **plain)
 
     @property
+    def size_bytes(self) -> int:
+        """The memory that it takes once it is sorted for both directions."""
+        return 2 * self.tiles.nbytes + 6 * self.pixel_group.nbytes
+
+    @property
     def multiplications_per_pixel(self) -> float:
         return (self.tiles.size + sum(mix.size for mix in self.mixes)) / self.pixel_rows.size
 
@@ -72,10 +78,20 @@ def compress(
 ) -> Compressed:
     """`depth` is (ns, nt, nx, ny) with odd windows. With `as_light`, its negative entries count as zero."""
     place = Placement(depth.shape, cell)
+    # Coarse voxels share fewer components. Where each lights small spots, a block as wide as that of fine ones is best.
+    narrow = max(2, min(_BLOCK_SIDE * count // n for count, n in zip(place.voxels, place.cell, strict=True)) // 2 * 2)
+    sides = sorted({min(side, max(place.voxels)) for side in (_BLOCK_SIDE, narrow)})
+    attempts = (_compress_in_blocks(depth, place, side, error, dtype, as_light) for side in sides)
+    return min(attempts, key=lambda compressed: compressed.multiplications_per_pixel)
+
+
+def _compress_in_blocks(
+    depth: np.ndarray, place: Placement, side: int, error: float, dtype: np.dtype, as_light: bool
+) -> Compressed:
     (ns, nt), (nx, ny) = place.window, place.cell
     # Scaled, so that squares neither overflow nor vanish.
     scale = float(max(depth.max(), 0 if as_light else -float(depth.min()))) or 1.0
-    parts = list(itertools.product(*(even_parts(count, _BLOCK_SIDE) for count in place.voxels)))
+    parts = list(itertools.product(*(even_parts(count, side) for count in place.voxels)))
     blocks = in_parallel(
         lambda part: _principal_components(depth, place, part[0], part[1], scale, error, as_light), parts
     )
@@ -110,6 +126,11 @@ def compress(
     x, y = np.indices((nx, ny))
     pixel_rows = GROUP * (x // 2 * -(-ny // 2) + y // 2) + 2 * (x % 2) + y % 2
     return Compressed(voxel_rows, pixel_rows, mixes, bounds[runs], tiles.astype(dtype) * dtype.type(scale), *places)
+
+
+def least_multiplications_per_pixel(place: Placement) -> float:
+    """Return what the haze alone takes, where the windows are lit throughout."""
+    return GROUP * math.prod(place.window) / math.prod(place.cell)
 
 
 def noise_share(H: Any, z: int) -> float:

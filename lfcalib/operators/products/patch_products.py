@@ -7,7 +7,7 @@ added where they overlap. The adjoint cuts the same patches and multiplies by th
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,7 +46,8 @@ class PatchProducts:
         numbers = math.prod((place.window + spans_px).tolist()) * math.prod(place.voxels)
         return numbers / math.prod(place.cell), numbers
 
-    def forward(self, plane: np.ndarray) -> np.ndarray:
+    def forward(self, planes: Sequence[np.ndarray], depths: range = range(1)) -> np.ndarray:
+        (plane,) = planes
         voxels, canvas, inside = self._workspace(self._place.image_shape(plane.shape))
         voxels[: plane.shape[0], : plane.shape[1]] = plane
         for block, cells, corners, patches in self._tiles(voxels):
@@ -54,14 +55,14 @@ class PatchProducts:
             add_patches(patches, corners, canvas)
         return canvas[inside].copy()
 
-    def backward(self, image: np.ndarray) -> np.ndarray:
+    def backward(self, image: np.ndarray, depths: range = range(1)) -> list[np.ndarray]:
         voxels, canvas, inside = self._workspace(image.shape)
         canvas[inside] = image
         for block, cells, corners, patches in self._tiles(voxels):
             cut_patches(canvas, corners, patches)
             cells[...] = (patches.reshape(len(corners), -1) @ block.matrix.T).reshape(cells.shape)
         rows, columns = self._place.plane_shape(image.shape)
-        return voxels[:rows, :columns]
+        return [voxels[:rows, :columns]]
 
     def _workspace(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, tuple[slice, ...]]:
         """Return a plane of whole cells, a canvas with room for its light, and the image's place on that canvas."""

@@ -15,6 +15,11 @@ class Placement:
         self.window, self.voxels, self.cell = shape[:2], shape[2:], cell or shape[2:]
         self.centres_px = [window_centres_px(n, count) for n, count in zip(self.cell, self.voxels, strict=True)]
 
+    @property
+    def reach_cells(self) -> np.ndarray:
+        """How far a window reaches from its own cell, down and across."""
+        return -(-(np.array(self.window) // 2) // self.cell)
+
     def image_shape(self, plane_shape: tuple[int, ...]) -> tuple[int, ...]:
         return tuple((np.multiply(plane_shape, self.cell) // self.voxels).tolist())
 

@@ -3,85 +3,65 @@
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import njit, types, uint64
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from lfcalib.operators.products.vector_code import REGISTERS, VECTOR_BYTES, Vectors
+
 GROUP = 4
-# Four sums of this width fill twelve of AVX2's sixteen registers.
-LANE_BYTES = 96
-_VECTOR_BYTES = 32
-_RUNS_PER_VISIT = 4
+# The sums of a group's four rows, and one row of the source, must fit in the registers.
+_VECTORS_PER_RUN = min(4, (REGISTERS - 1) // (GROUP + 1))
+LANE_BYTES = _VECTORS_PER_RUN * VECTOR_BYTES
+_RUNS_PER_VISIT = 512 // LANE_BYTES
 
 
 @intrinsic
 def _sum_tiles(  # type: ignore[no-untyped-def]
-    typing_context, tiles, starts, first, last, source, source_stride, target, target_at, target_stride
+    typing_context, tiles, starts, first, last, source, source_stride, target, target_stride
 ):
-    """For one run of lanes: target rows = Σ tiles[k] @ the four source rows from starts[k] on.
-
-    The compiler does not keep sums in registers from one tile to the next unless they are spelt out as vectors.
-    """
+    """For one run of lanes: target rows = Σ tiles[k] @ the four source rows from starts[k] on."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        tiles_at, starts_at, source_at, result_at = (
+        tiles_at, starts_at, source_at, target_at = (
             context.make_array(signature.args[k])(context, builder, arguments[k]).data for k in (0, 1, 4, 6)
         )
-        first, last, stride, offset, result_stride = (arguments[k] for k in (2, 3, 5, 7, 8))
-        size = signature.args[0].dtype.bitwidth // 8
-        width, whole = _VECTOR_BYTES // size, stride.type
-        vector = ir.VectorType(context.get_value_type(signature.args[0].dtype), width)
-        parts = range(LANE_BYTES // _VECTOR_BYTES)
-        sums = [[cgutils.alloca_once(builder, vector) for _ in parts] for _ in range(GROUP)]
-
-        def place(base: Any, start: Any, row: int, row_stride: Any, part: int) -> Any:
-            index = builder.add(builder.add(start, builder.mul(row_stride, whole(row))), whole(part * width))
-            return builder.bitcast(builder.gep(base, [index]), vector.as_pointer())
-
-        for total in (total for row in sums for total in row):
-            builder.store(vector([0.0] * width), total)
+        first, last, source_stride, target_stride = (arguments[k] for k in (2, 3, 5, 7))
+        vectors, parts = Vectors(context, builder, signature.args[0].dtype), range(_VECTORS_PER_RUN)
+        sums = [[vectors.new_sum() for _ in parts] for _ in range(GROUP)]
         with cgutils.for_range(builder, last, first) as loop:
-            start = builder.load(builder.gep(starts_at, [loop.index]))
-            tile = builder.gep(tiles_at, [builder.mul(loop.index, whole(GROUP * GROUP))])
+            start = builder.gep(source_at, [builder.load(builder.gep(starts_at, [loop.index]))])
             for column in range(GROUP):
-                values = [builder.load(place(source_at, start, column, stride, part), align=size) for part in parts]
+                line = vectors.address(start, (column, source_stride))
+                values = [vectors.load(vectors.address(line, (part, vectors.width))) for part in parts]
                 for row in range(GROUP):
-                    weight = builder.load(builder.gep(tile, [whole(row * GROUP + column)]))
-                    alone = builder.insert_element(vector(ir.Undefined), weight, ir.IntType(32)(0))
-                    spread = builder.shuffle_vector(alone, alone, ir.VectorType(ir.IntType(32), width)([0] * width))
+                    weight = vectors.address(tiles_at, (loop.index, GROUP * GROUP), (row, GROUP), (column, 1))
+                    spread = vectors.broadcast(weight)
                     for total, value in zip(sums[row], values, strict=True):
-                        product = builder.fmul(spread, value, flags=["contract"])
-                        builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+                        vectors.add_product(total, spread, value)
         for row, part in np.ndindex(GROUP, len(parts)):
-            builder.store(builder.load(sums[row][part]), place(result_at, offset, row, result_stride, part), align=size)
+            address = vectors.address(target_at, (row, target_stride), (part, vectors.width))
+            vectors.store(builder.load(sums[row][part]), address)
 
     whole = types.intp
-    return types.void(tiles, starts, whole, whole, source, whole, target, whole, whole), generate
+    return types.void(tiles, starts, whole, whole, source, whole, target, whole), generate
 
 
 @njit(nogil=True, cache=True)
 def multiply_tiles(
-    tiles: np.ndarray, bounds: np.ndarray, starts: np.ndarray, source: np.ndarray, target: np.ndarray, lanes: np.ndarray
+    tiles: np.ndarray, spans: np.ndarray, starts: np.ndarray, source: np.ndarray, target: np.ndarray, lanes: np.ndarray
 ) -> None:
-    """Group g of the target's rows gets the tiles from bounds[g] to bounds[g + 1], at the runs that begin at `lanes`.
+    """Group g of the target's rows gets the tiles from spans[g, 0] to spans[g, 1], at the runs that begin at `lanes`.
 
-    `starts` are flat indices into `source`, for lane `lanes[0]`.
+    `starts` are flat indices into `source`, for lane 0.
     """
-    flat = source.reshape(-1)
+    flat_source, flat_target, stride = source.reshape(-1), target.reshape(-1), target.shape[1]
     for visit in range(0, len(lanes), _RUNS_PER_VISIT):
-        for group in range(len(bounds) - 1):
-            for lane in lanes[visit : visit + _RUNS_PER_VISIT]:
+        for group in range(len(spans)):
+            for run in range(visit, min(visit + _RUNS_PER_VISIT, len(lanes))):
+                own_source, own_target = flat_source[lanes[run] :], flat_target[GROUP * group * stride + lanes[run] :]
                 _sum_tiles(
-                    tiles,
-                    starts,
-                    bounds[group],
-                    bounds[group + 1],
-                    flat[lane - lanes[0] :],
-                    source.shape[1],
-                    target,
-                    GROUP * group * target.shape[1] + lane,
-                    target.shape[1],
+                    tiles, starts, spans[group, 0], spans[group, 1], own_source, source.shape[1], own_target, stride
                 )
 
 

@@ -1,6 +1,10 @@
-"""One depth's projection with a compressed H. Both directions use the same numbers, so each is the other's adjoint."""
+"""The projection of some depths with a compressed H. Both directions use the same numbers, so they are adjoint.
 
-from collections.abc import Iterator
+The depths' tiles are summed in one pass, so the image is rearranged once for them all.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,89 +31,156 @@ class _Direction:
 
     @classmethod
     def sorted(
-        cls, tiles: np.ndarray, target: np.ndarray, source: np.ndarray, cells_back: np.ndarray, groups: int
+        cls, tiles: np.ndarray, target: np.ndarray, source: np.ndarray, cells_back: np.ndarray, targets: int
     ) -> "_Direction":
         order = np.lexsort((cells_back[:, 1], source, cells_back[:, 0], target))
-        bounds = np.searchsorted(target[order], np.arange(groups + 1))
+        bounds = np.searchsorted(target[order], np.arange(targets + 1))
         return cls(np.ascontiguousarray(tiles[order]), bounds, source[order], cells_back[order])
 
 
-class SparseProducts:
-    def __init__(self, H: Compressed) -> None:
-        self._voxel_rows, self._pixel_rows, self._mixes, self._haze = H.voxel_rows, H.pixel_rows, H.mixes, H.haze_bounds
-        self._dtype, self._reach = H.tiles.dtype, np.abs(H.cells_away).max(axis=0, initial=0)
-        pixel_groups, component_groups = H.pixel_rows.max() // GROUP + 1, sum(map(len, H.mixes)) // GROUP + 1
-        self._forward = _Direction.sorted(H.tiles, H.pixel_group, H.component_group, -H.cells_away, pixel_groups)
-        self._backward = _Direction.sorted(H.tiles.mT, H.component_group, H.pixel_group, H.cells_away, component_groups)
-        self.size_bytes = 2 * H.tiles.nbytes + 6 * H.pixel_group.nbytes
+@dataclass(frozen=True)
+class _Mixes:
+    """The map between one depth's voxels and its components."""
 
-    def forward(self, plane: np.ndarray) -> np.ndarray:
-        return self._by_bands(plane, is_forward=True)
+    voxel_rows: np.ndarray
+    mixes: list[np.ndarray]
+    haze_bounds: np.ndarray
 
-    def backward(self, image: np.ndarray) -> np.ndarray:
-        return self._by_bands(image, is_forward=False)
+    @property
+    def groups(self) -> int:
+        return sum(map(len, self.mixes)) // GROUP + 1
 
-    def _by_bands(self, source: np.ndarray, is_forward: bool) -> np.ndarray:
-        source = np.ascontiguousarray(source, self._dtype)
-        own, other = (self._voxel_rows, self._pixel_rows)[:: 1 if is_forward else -1]
-        result = np.empty(np.multiply(source.shape, other.shape) // own.shape, self._dtype)
-        rows, pixels = -(-len(source) // len(own)), max(source.size, result.size)
-        tallest = max(1, _BAND_PIXELS * rows // pixels, _BAND_OVER_REACH * self._reach[0])
-        threads = free_threads() if pixels >= _SMALLEST_SHARED_PIXELS else 1
-        bands = -(-rows // (tallest * threads)) * threads
-        in_parallel(lambda band: self._band(source, result, band, is_forward), even_parts(rows, -(-rows // bands)))
-        return result
-
-    def _band(self, source: np.ndarray, result: np.ndarray, band: slice, is_forward: bool) -> None:
-        """Cells lie along lanes, row after row, with a gap of zeros between the rows."""
-        source_rows, result_rows = (self._voxel_rows, self._pixel_rows)[:: 1 if is_forward else -1]
-        (nx, ny), (down, across) = source_rows.shape, self._reach
-        pitch, rows = -(-source.shape[1] // ny) + across, band.stop - band.start
-        run = LANE_BYTES // self._dtype.itemsize
-        lanes = np.arange(0, rows * pitch, run)
-        top = max(0, band.start - down)
-        origin = down * pitch + across
-        direction = self._forward if is_forward else self._backward
-
-        count = self._voxel_rows.size if is_forward else GROUP * (len(self._forward.bounds) - 1)
-        dealt = np.zeros((count, _odd_lines(2 * origin + lanes[-1] + run)), self._dtype)
-        first = origin - (band.start - top) * pitch
-        deal_by_place(source[top * nx :], source_rows, dealt, first, pitch, band.stop + down - top)
-        if is_forward:
-            dealt = self._components(dealt)
-        starts = GROUP * dealt.shape[1] * direction.source_group + direction.cells_back @ (pitch, 1) + origin
-        sums = np.empty((GROUP * (len(direction.bounds) - 1), _odd_lines(lanes[-1] + run)), self._dtype)
-        sums[:, lanes[-1] + run :] = 0
-        multiply_tiles(direction.tiles, direction.bounds, starts, dealt, sums, lanes)
-        collect_by_place(
-            result[band.start * len(result_rows) :],
-            result_rows,
-            sums if is_forward else self._voxels(sums),
-            0,
-            pitch,
-            rows,
-        )
-
-    def _components(self, voxels: np.ndarray) -> np.ndarray:
-        components = np.empty((GROUP * (len(self._backward.bounds) - 1), voxels.shape[1]), self._dtype)
+    def fill_components(self, voxels: np.ndarray, components: np.ndarray) -> None:
         for mix, own_components, own_voxels in self._blocks():
             np.matmul(mix, voxels[own_voxels], out=components[own_components])
         for run in range(GROUP):
-            voxels[self._haze[run] : self._haze[run + 1]].sum(axis=0, out=components[run - GROUP])
-        return components
+            voxels[self.haze_bounds[run] : self.haze_bounds[run + 1]].sum(axis=0, out=components[run - GROUP])
 
-    def _voxels(self, components: np.ndarray) -> np.ndarray:
-        voxels = np.empty((self._voxel_rows.size, components.shape[1]), self._dtype)
+    def voxels(self, components: np.ndarray) -> np.ndarray:
+        voxels = np.empty((self.voxel_rows.size, components.shape[1]), components.dtype)
         for mix, own_components, own_voxels in self._blocks():
             np.matmul(mix.T, components[own_components], out=voxels[own_voxels])
-            voxels[own_voxels] += components[np.searchsorted(self._haze, own_voxels.start, "right") - 1 - GROUP]
+        for run in range(GROUP):
+            voxels[self.haze_bounds[run] : self.haze_bounds[run + 1]] += components[run - GROUP]
         return voxels
 
     def _blocks(self) -> Iterator[tuple[np.ndarray, slice, slice]]:
         component = voxel = 0
-        for mix in self._mixes:
+        for mix in self.mixes:
             yield mix, slice(component, component + len(mix)), slice(voxel, voxel + mix.shape[1])
             component, voxel = component + len(mix), voxel + mix.shape[1]
+
+
+@dataclass(frozen=True)
+class _Band:
+    """Some rows of cells. They lie along lanes, row after row, with a gap of zeros between the rows."""
+
+    rows: slice
+    reach: np.ndarray  # in cells, down and across
+    pitch: int  # lanes from one row to the next
+    dtype: np.dtype
+
+    def dealt(self, plane: np.ndarray, row_of: np.ndarray, count: int) -> np.ndarray:
+        """Return `count` rows of lanes, with the band's own cells and those within reach of it."""
+        dealt, top = np.zeros((count, self.source_lanes), self.dtype), max(0, self.rows.start - self.reach[0])
+        first = self._origin - (self.rows.start - top) * self.pitch
+        deal_by_place(
+            plane[top * len(row_of) :], row_of, dealt, first, self.pitch, self.rows.stop + self.reach[0] - top
+        )
+        return dealt
+
+    def multiplied(self, direction: _Direction, spans: np.ndarray, source: np.ndarray, first_group: int) -> np.ndarray:
+        """Return a group of sums for each of the `spans` of tiles. `source` begins with the `first_group`."""
+        starts = GROUP * source.shape[1] * (direction.source_group - first_group) + self._origin
+        starts += direction.cells_back[:, 0] * self.pitch + direction.cells_back[:, 1]
+        sums = np.empty((GROUP * len(spans), _odd_lines(self._lanes)), self.dtype)
+        sums[:, self._lanes :] = 0
+        multiply_tiles(direction.tiles, spans, starts, source, sums, np.arange(0, self._lanes, self._run))
+        return sums
+
+    def collect(self, plane: np.ndarray, row_of: np.ndarray, sums: np.ndarray) -> None:
+        height = self.rows.stop - self.rows.start
+        collect_by_place(plane[self.rows.start * len(row_of) :], row_of, sums, 0, self.pitch, height)
+
+    @property
+    def source_lanes(self) -> int:
+        return _odd_lines(2 * self._origin + self._lanes)
+
+    @property
+    def _origin(self) -> int:
+        return int(self.reach @ (self.pitch, 1))
+
+    @property
+    def _run(self) -> int:
+        return LANE_BYTES // self.dtype.itemsize
+
+    @property
+    def _lanes(self) -> int:
+        return -(-(self.rows.stop - self.rows.start) * self.pitch // self._run) * self._run
+
+
+class SparseProducts:
+    def __init__(self, depths: Sequence[Compressed]) -> None:
+        self._mixes = [_Mixes(H.voxel_rows, H.mixes, H.haze_bounds) for H in depths]
+        self._first_groups = list(itertools.accumulate((mixes.groups for mixes in self._mixes), initial=0))
+        self._pixel_rows, self._dtype = depths[0].pixel_rows, depths[0].tiles.dtype
+        self._pixel_groups = int(self._pixel_rows.max()) // GROUP + 1
+        tiles, pixel_group, cells_away = (
+            np.concatenate([getattr(H, name) for H in depths]) for name in ("tiles", "pixel_group", "cells_away")
+        )
+        owner = np.repeat(np.arange(len(depths)), [len(H.tiles) for H in depths])
+        group = np.concatenate([H.component_group for H in depths]) + np.take(self._first_groups, owner)
+        self._reach = np.abs(cells_away).max(axis=0, initial=0)
+        # Each pixel's tiles are sorted by depth, so that those of consecutive depths are one span.
+        target, targets = pixel_group * len(depths) + owner, self._pixel_groups * len(depths)
+        self._forward = _Direction.sorted(tiles, target, group, -cells_away, targets)
+        self._backward = _Direction.sorted(tiles.mT, group, pixel_group, cells_away, self._first_groups[-1])
+
+    def forward(self, planes: Sequence[np.ndarray], depths: range) -> np.ndarray:
+        planes, first_group = [np.ascontiguousarray(p, self._dtype) for p in planes], self._first_groups[depths.start]
+        shape = np.multiply(planes[0].shape, self._pixel_rows.shape) // self._mixes[depths.start].voxel_rows.shape
+        image, firsts = np.empty(shape, self._dtype), np.arange(self._pixel_groups) * len(self._mixes)
+        spans = self._forward.bounds[firsts[:, None] + (depths.start, depths.stop)]
+
+        def project(band: _Band) -> None:
+            components = np.empty(
+                (GROUP * (self._first_groups[depths.stop] - first_group), band.source_lanes), band.dtype
+            )
+            for plane, (mixes, own) in zip(planes, self._component_rows(depths), strict=True):
+                mixes.fill_components(band.dealt(plane, mixes.voxel_rows, mixes.voxel_rows.size), components[own])
+            band.collect(image, self._pixel_rows, band.multiplied(self._forward, spans, components, first_group))
+
+        in_parallel(project, self._bands(image.shape))
+        return image
+
+    def backward(self, image: np.ndarray, depths: range) -> list[np.ndarray]:
+        image, cell = np.ascontiguousarray(image, self._dtype), self._pixel_rows.shape
+        planes = [
+            np.empty(np.multiply(image.shape, self._mixes[z].voxel_rows.shape) // cell, self._dtype) for z in depths
+        ]
+        groups = np.arange(self._first_groups[depths.start], self._first_groups[depths.stop])
+        spans = self._backward.bounds[groups[:, None] + (0, 1)]
+
+        def backproject(band: _Band) -> None:
+            pixels = band.dealt(image, self._pixel_rows, GROUP * self._pixel_groups)
+            components = band.multiplied(self._backward, spans, pixels, 0)
+            for plane, (mixes, own) in zip(planes, self._component_rows(depths), strict=True):
+                band.collect(plane, mixes.voxel_rows, mixes.voxels(components[own]))
+
+        in_parallel(backproject, self._bands(image.shape))
+        return planes
+
+    def _component_rows(self, depths: range) -> Iterator[tuple[_Mixes, slice]]:
+        for z in depths:
+            first = GROUP * (self._first_groups[z] - self._first_groups[depths.start])
+            yield self._mixes[z], slice(first, first + GROUP * self._mixes[z].groups)
+
+    def _bands(self, image_shape: tuple[int, ...]) -> list[_Band]:
+        (rows, columns), pixels = (-(-np.array(image_shape) // self._pixel_rows.shape)).tolist(), np.prod(image_shape)
+        tallest = max(1, _BAND_PIXELS * rows // pixels, _BAND_OVER_REACH * self._reach[0])
+        threads = free_threads() if pixels >= _SMALLEST_SHARED_PIXELS else 1
+        count, pitch = int(-(-rows // (tallest * threads)) * threads), int(columns + self._reach[1])
+        return [_Band(part, self._reach, pitch, self._dtype) for part in even_parts(rows, -(-rows // count))]
 
 
 def _odd_lines(lanes: int) -> int:

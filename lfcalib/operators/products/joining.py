@@ -1,0 +1,101 @@
+"""Joining consecutive depths into runs that are projected in one pass, within a budget of memory.
+
+Rearranging or transforming the image costs as much as the products of a depth with coarse voxels. A run does it once.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lfcalib.operators.products.cell_spectra import CellSpectra
+from lfcalib.operators.products.compression import Compressed
+from lfcalib.operators.products.patch_products import PatchProducts
+from lfcalib.operators.products.placement import Placement
+from lfcalib.operators.products.sparse_products import SparseProducts
+
+# A run's planes are in memory together, so they may hold only this many times the image's values. More gain little.
+_MOST_VOXELS_PER_PIXEL = 1.5
+# Every depth of a run of spectra gets the tile of the widest window, so their reaches may differ only by this factor.
+_MOST_REACH_RATIO = 1.7
+
+
+@dataclass(frozen=True)
+class ForSpectra:
+    depth: np.ndarray
+
+
+@dataclass(frozen=True)
+class ForPatches:
+    depth: np.ndarray
+
+
+Prepared = Compressed | ForSpectra | ForPatches
+Products = SparseProducts | CellSpectra | PatchProducts
+
+
+class Stack:
+    """Takes the depths in order, and makes each run's products as soon as it is complete."""
+
+    def __init__(self, dtype: np.dtype, cell: tuple[int, ...], room_bytes: float) -> None:
+        self._dtype, self._cell, self._room_bytes = dtype, cell, room_bytes
+        self._kept: dict[range, Products | None] = {}
+        self._run: list[Prepared] = []
+
+    def add(self, forms: Iterable[Prepared]) -> None:
+        """Keep the next depth in the first of its `forms` for which there is room, if there is one."""
+        for form in forms:
+            if not (self._may_join(form) and self._size_bytes([*self._run, form]) <= self._room_bytes):
+                self._close_run()
+            if self._size_bytes([*self._run, form]) <= self._room_bytes:
+                self._run.append(form)
+                if not self._may_join(form):
+                    self._close_run()
+                return
+        self._append(1, None)
+
+    def finished(self) -> dict[range, Products | None]:
+        """Return the products of each run. A depth for which there was no room has None."""
+        self._close_run()
+        return self._kept
+
+    def _may_join(self, form: Prepared) -> bool:
+        run = [*self._run, form]
+        if isinstance(form, ForPatches) or type(run[0]) is not type(form):
+            return False
+        if sum(map(_voxel_count, run)) > _MOST_VOXELS_PER_PIXEL * math.prod(self._cell):
+            return False
+        reaches = [place.reach_cells.max() for place in self._places(run)]
+        return not reaches or max(reaches) <= _MOST_REACH_RATIO * min(reaches)
+
+    def _places(self, run: Sequence[Prepared]) -> list[Placement]:
+        return [Placement(form.depth.shape, self._cell) for form in run if not isinstance(form, Compressed)]
+
+    def _size_bytes(self, run: Sequence[Prepared]) -> int:
+        if isinstance(run[0], ForSpectra):
+            return CellSpectra.stored_numbers(self._places(run)) * self._dtype.itemsize
+        if isinstance(run[0], ForPatches):
+            return PatchProducts.cost(*self._places(run))[1] * self._dtype.itemsize
+        return sum(form.size_bytes for form in run if isinstance(form, Compressed))
+
+    def _close_run(self) -> None:
+        run, self._run = self._run, []
+        if not run:
+            return
+        self._room_bytes -= self._size_bytes(run)
+        depths = [form.depth for form in run if not isinstance(form, Compressed)]
+        if isinstance(run[0], ForSpectra):
+            self._append(len(run), CellSpectra(depths, self._dtype, self._cell))
+        elif isinstance(run[0], ForPatches):
+            self._append(1, PatchProducts(depths[0], self._dtype, True, self._cell))
+        else:
+            self._append(len(run), SparseProducts([form for form in run if isinstance(form, Compressed)]))
+
+    def _append(self, count: int, products: Products | None) -> None:
+        first = sum(map(len, self._kept))
+        self._kept[range(first, first + count)] = products
+
+
+def _voxel_count(form: Prepared) -> int:
+    return form.voxel_rows.size if isinstance(form, Compressed) else math.prod(form.depth.shape[2:])

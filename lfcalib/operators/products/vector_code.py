@@ -1,0 +1,58 @@
+"""The processor's vector registers, for kernels that are written in LLVM's own language.
+
+The compiler does not keep sums in registers from one step of a loop to the next unless they are spelt out as vectors.
+"""
+
+from contextlib import suppress
+from typing import Any
+
+from llvmlite import binding, ir
+from numba.core import cgutils
+
+
+def _has_avx512() -> bool:
+    with suppress(RuntimeError):
+        return bool(binding.get_host_cpu_features().get("avx512f"))
+    return False
+
+
+# LLVM splits a vector that is too wide for the processor, so these decide only the speed.
+VECTOR_BYTES, REGISTERS = (64, 32) if _has_avx512() else (32, 16)
+
+
+class Vectors:
+    """Writes the instructions for vectors of one numba `dtype`. Addresses are pointers to single numbers."""
+
+    def __init__(self, context: Any, builder: Any, dtype: Any) -> None:
+        self._builder, self._number_bytes = builder, dtype.bitwidth // 8
+        self.width = VECTOR_BYTES // self._number_bytes
+        self._type = ir.VectorType(context.get_value_type(dtype), self.width)
+
+    def address(self, base: Any, *steps: tuple[Any, Any]) -> Any:
+        """Return `base` moved on by each count times its stride. Either may be a plain integer."""
+        for step in steps:
+            count, stride = (cgutils.intp_t(n) if isinstance(n, int) else n for n in step)
+            base = self._builder.gep(base, [self._builder.mul(count, stride)])
+        return base
+
+    def new_sum(self) -> Any:
+        total = cgutils.alloca_once(self._builder, self._type)
+        self._builder.store(self._type([0.0] * self.width), total)
+        return total
+
+    def load(self, address: Any) -> Any:
+        return self._builder.load(self._builder.bitcast(address, self._type.as_pointer()), align=self._number_bytes)
+
+    def store(self, vector: Any, address: Any) -> None:
+        self._builder.store(vector, self._builder.bitcast(address, self._type.as_pointer()), align=self._number_bytes)
+
+    def broadcast(self, address: Any) -> Any:
+        alone = self._builder.insert_element(self._type(ir.Undefined), self._builder.load(address), cgutils.int32_t(0))
+        return self.shuffle(alone, alone, [0] * self.width)
+
+    def shuffle(self, first: Any, second: Any, lanes: list[int]) -> Any:
+        return self._builder.shuffle_vector(first, second, ir.VectorType(cgutils.int32_t, self.width)(lanes))
+
+    def add_product(self, total: Any, first: Any, second: Any) -> None:
+        product = self._builder.fmul(first, second, flags=["contract"])
+        self._builder.store(self._builder.fadd(self._builder.load(total), product, flags=["contract"]), total)
