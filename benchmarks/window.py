@@ -1,6 +1,7 @@
 """The window at the R29's size: updates a second, longest freeze, cost to the scan, and opening a large file.
 
-It needs a display. Name a large PSF as the argument to time its opening.
+The freeze is measured on Set up, with live frames of 29 megapixels, and during a run. It needs a display.
+Name a large PSF as the argument to time its opening.
 """
 
 import sys
@@ -23,13 +24,35 @@ _TIMED_VOXELS = 100, 700
 
 
 def spin_until(condition: Callable[[], object]) -> np.ndarray:
-    """The gaps between the ticks of a 5 ms timer, which are the window's freezes."""
-    loop, timer, ticks = QEventLoop(), QTimer(), [time.perf_counter()]
+    """Return the gaps between the ticks of a 5 ms timer, (ticks, 2): by the clock, and in the window's own work."""
+
+    def now_s() -> tuple[float, float]:
+        return time.perf_counter(), time.thread_time()
+
+    loop, timer, ticks = QEventLoop(), QTimer(), [now_s()]
     timer.setTimerType(Qt.PreciseTimer)
-    timer.timeout.connect(lambda: (ticks.append(time.perf_counter()), condition() and loop.quit()))
+    timer.timeout.connect(lambda: (ticks.append(now_s()), condition() and loop.quit()))
     timer.start(5)
     loop.exec_()
-    return np.diff(ticks)
+    return np.diff(ticks, axis=0)
+
+
+def freeze_text(gaps_s: np.ndarray) -> str:
+    """Describe the longest gap. Other programs lengthen it, but hardly change the window's processor time."""
+    clock_ms, work_ms = 1e3 * gaps_s.max(axis=0)
+    return f"{clock_ms:.0f} ms (the window's own longest work is {work_ms:.0f} ms)"
+
+
+def align_by_hand(window: MainWindow) -> np.ndarray:
+    """Connect, find the source, centre it and zoom out again, with a live frame after each. Return the gaps."""
+    page, gaps_s = window.setup, []
+    for control in (page.connection, page.find, page.centre, page.view.zoom):
+        before = page.view.look
+        QTimer.singleShot(0, control.click)
+        gaps_s.append(spin_until(lambda before=before: page.view.look is not before and page.find.isEnabled()))
+    page.connection.click()
+    spin_until(lambda: window.workspace.rig_lane.is_idle)
+    return np.concatenate(gaps_s)
 
 
 class Stopwatch:
@@ -56,6 +79,7 @@ def main() -> None:
         share_the_interpreter()
         collector = GarbageCollector(interval=1.0)
         window.plan.open_recipe(recipe)
+        print(f"longest freeze on Set up: {freeze_text(align_by_hand(window))}")
         window.acquire.output.setText(str(folder / "watched.h5"))
         window.acquire.views.slice.image.sigImageChanged.connect(lambda: draws.append(time.perf_counter()))
         at_rig = window.workspace.at_rig
@@ -67,7 +91,7 @@ def main() -> None:
         assert window.acquire.verdict is not None, window.workspace.banner.text.text()
         (first, last), alone_s = watched.marks, alone.marks[1] - alone.marks[0]
         print(f"{sum(first < at < last for at in draws) / (last - first):.1f} updates a second")
-        print(f"longest freeze, from Start to the verdict: {gaps.max() * 1e3:.0f} ms")
+        print(f"longest freeze, from Start to the verdict: {freeze_text(gaps)}")
         print(f"the scan takes {(last - first) / alone_s:.3f} × its time with no window")
         for path in sys.argv[1:]:
             started = time.perf_counter()

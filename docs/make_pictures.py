@@ -1,7 +1,11 @@
-"""Draw the manual's pictures from the simulator, by following the tutorials. benchmarks/troubles.py draws its own."""
+"""Draw the manual's pictures from the simulator, by following the tutorials. benchmarks/troubles.py draws its own.
+
+To draw only some, name their pages as arguments, such as `tutorial-fit window`.
+"""
 
 import os
 import shutil
+import sys
 import tempfile
 from contextlib import chdir
 from pathlib import Path
@@ -132,7 +136,7 @@ def whole_field() -> None:
 def window_picture() -> None:
     os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
     application, window = QApplication([]), MainWindow(QSettings(os.devnull, QSettings.IniFormat))
-    window.resize(1400, 760)
+    window.resize(1440, 810)
     window.show()
     window.plan.open_recipe("demo-wrong-step")
     window.workspace.draft.put({"camera.frame_s": 0.03})
@@ -149,13 +153,13 @@ def window_picture() -> None:
 def main() -> None:
     drawings = {"tutorial-measure": measuring, "tutorial-fit": fitting, "tutorial-volume": reconstructing}
     drawings |= {"tutorial-no-beads": fitting_with_no_beads, "tutorial-field": whole_field}
-    for page in TUTORIALS:
+    drawings |= {"first-night": cell_diagram, "window": window_picture}
+    tutorials = {page.stem: page for page in TUTORIALS}
+    for name in sys.argv[1:] or drawings:
         with tempfile.TemporaryDirectory() as folder, chdir(folder):
-            print(follow(page))
-            drawings[page.stem]()
-    with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        cell_diagram()
-        window_picture()
+            if name in tutorials:
+                print(follow(tutorials[name]))
+            drawings[name]()
 
 
 if __name__ == "__main__":

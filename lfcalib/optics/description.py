@@ -90,7 +90,9 @@ class Array(Table):
 
 
 class Source(Table):
-    diameter_um: Annotated[Number, Field(ge=0)] = _about("Diameter", "The bead's diameter; 0 is a point.", default=0.0)
+    diameter_um: Annotated[Number, Field(ge=0)] = _about(
+        "Source diameter", "The bead's diameter; 0 is a point.", default=0.0
+    )
 
 
 class Sensor(Table):

@@ -60,7 +60,7 @@ _WORDS = {
         "Let the rig warm up, and leave its focus and aperture alone. Then measure the depth again in a new run.",
     ),
     Part.LINEARITY: (
-        "the camera's non-linearity",
+        "non-linearity",
         "Switch off gamma, look-up tables, HDR and automatic gain in the camera or its software, or lower "
         "exposure.fill.",
     ),

@@ -179,7 +179,7 @@ class Exposure(Table):
 
 
 class Dark(Table):
-    subtract: bool = _key(True, "Subtract dark", "false takes no dark frame and subtracts nothing.")
+    subtract: bool = _key(True, "Subtract dark", "If this is off, no dark frame is taken or subtracted.")
     image: RecipePath | None = _key(
         None, "Dark image", "A dark frame. By default, you are asked to cover the source.", "dark.tif"
     )
@@ -248,7 +248,10 @@ class Checks(Table):
 
 class Source(Table):
     diameter_um: NotNegative | None = _key(
-        None, "Diameter", "The diameter of the pinhole or bead. Without it, H's error omits the source's size.", 0.5
+        None,
+        "Source diameter",
+        "The diameter of the pinhole or bead. Without it, H's error omits the source's size.",
+        0.5,
     )
     power_w: Positive | None = _key(
         None, "Power", "The point source's power. With it, `reconstruct --absolute` gives watts per voxel.", 2e-9

@@ -25,6 +25,13 @@ WRONG_STEP = "The stage's step is wrong."
 Rows = tuple[tuple[str, str], ...]
 
 
+def short_step_text(percent: list[float | None]) -> str:
+    """Return the step errors along x and y, short enough for the list's column."""
+    if all(value is None for value in percent):
+        return "cannot tell"
+    return ", ".join("?" if value is None else f"{round(value, 2) + 0:+.2f}" for value in percent) + " %"
+
+
 def wrong_step_rows(error_text: str, right_step_mm: ArrayLike) -> Rows:
     """Return the rows of the table that explains a failed closure test."""
     return (
@@ -57,7 +64,7 @@ class DepthRow:
             rows.append(("To improve", verdict.advice))
         # Fresh frames from other cells test the step too.
         is_by_proof = verdict.ok and verdict.findings.proof is not None and None in verdict.step_error_percent
-        step_text = "none found" if is_by_proof else verdict.step_text
+        step_text = "none found" if is_by_proof else short_step_text(verdict.step_error_percent)
         error_text = error.estimate.percent_text if error else verdict.error_text
         return cls(
             verdict.title,
@@ -86,10 +93,10 @@ class MarkedList(QWidget):
     """Rows whose second column begins with a mark, and below them the details of the chosen one."""
 
     picked = pyqtSignal(int)  # by the user
-    _MOST_ROWS = 20
 
-    def __init__(self, heads: list[str]) -> None:
+    def __init__(self, heads: list[str], most_rows: int = 20) -> None:
         super().__init__()
+        self._most_rows = most_rows
         self._texts: list[tuple[str, ...]] = []
         self.tree, self.details = QTreeWidget(), QTextEdit(readOnly=True)
         self._html = ""
@@ -128,7 +135,7 @@ class MarkedList(QWidget):
         # The list takes the room that its rows need, and leaves the rest to the details.
         height = self.tree.header().sizeHint().height() + 2 * self.tree.frameWidth() + 2
         self.tree.setMaximumHeight(
-            height + max(self.tree.sizeHintForRow(0), 0) * min(max(len(texts), 2), self._MOST_ROWS)
+            height + max(self.tree.sizeHintForRow(0), 0) * min(max(len(texts), 2), self._most_rows)
         )
         self._show_details()
 
@@ -160,7 +167,7 @@ class VerdictTable(MarkedList):
 
     def __init__(self, is_wide: bool = False) -> None:
         """In a wide place the error budget stands beside the list, which leaves more lines for the findings."""
-        super().__init__(["Depth", "Verdict", "H's error", "Step error"])
+        super().__init__(["Depth", "Verdict", "H's error", "Step error x, y"], most_rows=7 if is_wide else 11)
         self.rows: list[DepthRow] = []
         self.budget = Bars()
         if is_wide:

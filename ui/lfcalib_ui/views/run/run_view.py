@@ -16,7 +16,7 @@ from lfcalib_ui.views.proof_view import ProofView, stored_proof
 from lfcalib_ui.views.run.check_up_view import CheckUpView
 from lfcalib_ui.views.run.live_views import LiveViews
 from lfcalib_ui.views.run.model_view import ModelView
-from lfcalib_ui.views.verdict_table import WRONG_STEP, DepthRow, VerdictTable, wrong_step_rows
+from lfcalib_ui.views.verdict_table import WRONG_STEP, DepthRow, VerdictTable, short_step_text, wrong_step_rows
 from lfcalib_ui.widgets.building import column, holding, row, splitter, text_box
 
 
@@ -118,9 +118,9 @@ def _row(run: RunState, z: int, doing: str) -> DepthRow:
         return DepthRow.judged(verdict)
     closure, is_current = run.closures.get(z), run.live is not None and run.live.index == z
     title, percent = depth_title(z, run.z_mm[z]), closure.step_error_percent if closure else None
-    step_text = step_error_text(percent) if percent else ""
+    step_text = short_step_text(percent) if percent else ""
     if closure and closure.problem:
-        numbers = wrong_step_rows(step_text, closure.measured_step_mm)
+        numbers = wrong_step_rows(step_error_text(closure.step_error_percent), closure.measured_step_mm)
         return DepthRow(title, "✗ FAILED closure", "", step_text, WRONG_STEP, numbers=numbers)
     is_behind = run.live is not None and z < run.live.index
     known = "being judged" if is_behind else "steps known" if closure else "waiting"
