@@ -79,7 +79,7 @@ def measuring() -> None:
     lab = lfcalib.load("lab.h5")
     save("patterns", strip({f"z = {z_mm:g} mm": lab.H[:, :, 14, 8, z] for z, z_mm in enumerate(lab.z_mm)}, 2.9))
     figure, depths = Figure(figsize=(9, 2.6), layout="constrained"), lfcalib.check(lab).depths
-    labels = [label for label, percent in bars(depths[0].findings.error) if percent]
+    labels = list(dict.fromkeys(label for depth in depths for label, percent in bars(depth.findings.error) if percent))
     for axes, depth in zip(figure.subplots(1, len(depths), sharex=True, sharey=True), depths, strict=True):
         parts = dict(bars(depth.findings.error))
         axes.barh(labels[::-1], [parts.get(label, 0) for label in labels[::-1]], color=BLUE)

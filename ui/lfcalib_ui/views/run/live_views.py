@@ -13,6 +13,7 @@ from lfcalib_ui.widgets.building import check_box, column, holding, label, row, 
 from lfcalib_ui.widgets.image_panel import ImagePanel
 
 _SMALLEST_CLOSE_UP_PX = 25
+_MOST_OFF_CENTRE_FRACTION = 0.15
 _MAP_SHADES = np.zeros(4, np.float32)
 _MAP_SHADES[[MISSING, MEASURED, INTERPOLATED, MODELLED]] = np.nan, 0.7, 0.35, 0.5
 
@@ -85,7 +86,7 @@ class LiveViews:
         self.slice.title.setText(f"H′ slice at pixel {pixel}: {depth_title(live.index, live.z_mm)}")
         values = live.backprojection_slice(*pixel)
         self.slice.show_values(values)
-        self.slice.set_focus(_around_brightest(values, self.slice.focus) if self.close_up.isChecked() else None)
+        self.slice.set_focus(_around_the_light(values, self.slice.focus) if self.close_up.isChecked() else None)
         self.slice.mark(*([marks.seam_ticks(window, cell, pixel, self.slice.focus)] if self.seams.isChecked() else []))
         self.cell.title.setText(f"Cell: {np.count_nonzero(live.state)} of {live.state.size}")
         self.cell.show_values(_MAP_SHADES[live.state], highest=1)
@@ -121,17 +122,14 @@ class LiveViews:
             self._choose((live.last_voxel[0] + s - ns // 2) % nx, (live.last_voxel[1] + t - nt // 2) % ny)
 
 
-def _around_brightest(values: np.ndarray, before: Region | None) -> Region | None:
-    """A seam is one pixel wide, and shows best close up. The view stays put while its middle holds bright light."""
+def _around_the_light(values: np.ndarray, before: Region | None) -> Region | None:
+    """Return a close-up, in which a seam of one pixel shows. It stays put while the light is near its middle."""
     light = np.nan_to_num(values)
     if light.max() <= 0:
         return before
-    height, width = (min(length, max(length // 2, _SMALLEST_CLOSE_UP_PX)) for length in light.shape)
-    if (
-        before
-        and light[before.slices][height // 4 : -height // 4, width // 4 : -width // 4].max(initial=0) > light.max() / 2
-    ):
+    size_px = np.minimum(light.shape, np.maximum(np.array(light.shape) // 2, _SMALLEST_CLOSE_UP_PX))
+    middle_px = np.argwhere(light > light.max() / 2).mean(axis=0)
+    corner_px = np.clip(np.round(middle_px - size_px // 2), 0, light.shape - size_px).astype(int)
+    if before and (np.abs(corner_px - before[:2]) <= _MOST_OFF_CENTRE_FRACTION * size_px).all():
         return before
-    brightest = np.array(np.unravel_index(light.argmax(), light.shape))
-    top, left = np.clip(brightest - (height // 2, width // 2), 0, np.array(light.shape) - (height, width)).tolist()
-    return Region(top, left, height, width)
+    return Region(*corner_px.tolist(), *size_px.tolist())

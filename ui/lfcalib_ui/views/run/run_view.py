@@ -120,8 +120,8 @@ def _row(run: RunState, z: int, doing: str) -> DepthRow:
     title, percent = depth_title(z, run.z_mm[z]), closure.step_error_percent if closure else None
     step_text = short_step_text(percent) if percent else ""
     if closure and closure.problem:
-        numbers = wrong_step_rows(step_error_text(closure.step_error_percent), closure.measured_step_mm)
-        return DepthRow(title, "✗ FAILED closure", "", step_text, WRONG_STEP, numbers=numbers)
+        numbers = wrong_step_rows(step_error_text(closure.step_error_percent or [None, None]), closure.measured_step_mm)
+        return DepthRow(title, "✗ FAILED", "", step_text, WRONG_STEP, numbers=numbers)
     is_behind = run.live is not None and z < run.live.index
     known = "being judged" if is_behind else "steps known" if closure else "waiting"
     headline = "The step is measured. H's error is known once the depth is finished." if closure else ""
