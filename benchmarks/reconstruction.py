@@ -6,6 +6,7 @@ frame, and needs 11 GB there and a quarter of an hour.
 
 import sys
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +14,11 @@ import tifffile
 
 from commands import check_out, measure
 from lfcalib import Projector, richardson_lucy
+from lfcalib.arrays.thumbnail import block_sum
 from lfcalib.export.writers import write_npy
 from lfcalib.files.lazy import ComputedArray
 from lfcalib.files.psf import Extras, Psf
-from timing import fastest_seconds
+from timing import clocks_s, fastest_seconds
 from wave_psfs import as_measured, microscope_psf, r29_psf
 
 RELEASE = "e51507f"
@@ -25,6 +27,17 @@ random = np.random.default_rng(0)
 
 def off_percent(found: np.ndarray, wanted: np.ndarray) -> float:
     return 100 * float(np.sqrt(np.square(found - wanted).sum(dtype=float) / np.square(wanted).sum(dtype=float)))
+
+
+def coarsened(planes: Iterable[np.ndarray], side: int) -> np.ndarray:
+    return np.array([block_sum(plane, side) for plane in planes])
+
+
+def command_seconds(*arguments: object, release: Path | None = None) -> np.ndarray:
+    """Return the wall and the processor time of one whole command."""
+    started = clocks_s()
+    measure(*arguments, release=release)
+    return clocks_s() - started
 
 
 def iterations_to_match(H: np.ndarray, frame: np.ndarray, scene: np.ndarray, plain: int, **options: float) -> int:
