@@ -60,7 +60,7 @@ def map_in_parallel(
     if min(free_threads(), len(items)) < 2:
         yield from map(work, items)
         return
-    with _one_blas_thread():
+    with one_blas_thread():
         pool = ThreadPoolExecutor(min(free_threads(), len(items)), initializer=_mark_as_worker)
         try:
             yield from pool.map(work, items)
@@ -97,15 +97,20 @@ class _BlasLimit:
                     self._limit.restore_original_limits()
 
 
-_libraries, _one_blas_thread = cache(ThreadpoolController), _BlasLimit()
+_libraries, one_blas_thread = cache(ThreadpoolController), _BlasLimit()
 
 
-def by_rows(work: Callable[[slice], None], shape: tuple[int, ...]) -> None:
-    """Call `work` on bands of a plane that stay in the cache through several steps of arithmetic."""
+def by_rows(work: Callable[[slice], Result], shape: tuple[int, ...]) -> list[Result]:
+    """Return `work` for each band of a plane. A band stays in the cache through several steps of arithmetic.
+
+    The bands do not depend on the number of threads, so neither does a sum over their results.
+    """
     height = max(1, 2**16 // shape[1])
+    results: list[Any] = [None] * -(-shape[0] // height)
 
     def share(first: int, last: int) -> None:
-        for top in range(first, last, height):
-            work(slice(top, min(top + height, last)))
+        for band in range(first, last):
+            results[band] = work(slice(band * height, (band + 1) * height))
 
-    split_range(share, shape[0], shape[0] * shape[1])
+    split_range(share, len(results), shape[0] * shape[1])
+    return results

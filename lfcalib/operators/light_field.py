@@ -45,6 +45,11 @@ def exact_cost(place: Placement) -> float:
     return min(PatchProducts.cost(place)[0], _spectra_cost(place))
 
 
+def may_gain_by_compression(place: Placement) -> bool:
+    """Return False for coarse voxels whose exact products are faster than any compressed ones."""
+    return place.voxels == place.cell or _SPARSE_HANDICAP * least_multiplications_per_pixel(place) < exact_cost(place)
+
+
 def _spectra_cost(place: Placement) -> float:
     is_small = place.voxels != place.cell and CellSpectra.stored_numbers([place]) <= _MOST_NUMBERS_IN_SMALL_SPECTRA
     return _SPECTRA_HANDICAP / (2 if is_small else 1) * CellSpectra.multiplications_per_pixel(place)
@@ -140,16 +145,18 @@ class DepthProjectors:
 
         def if_faster() -> dict[str, np.ndarray]:
             place = Placement(read().shape, self.cell)
-            if self.bases and _SPARSE_HANDICAP * least_multiplications_per_pixel(place) >= exact_cost(place):
-                return {}
-            compressed = compress(read(), self._allowed_error, self.dtype, self._as_light, self.cell)
-            is_faster = _SPARSE_HANDICAP * compressed.multiplications_per_pixel < exact_cost(place)
-            return compressed.to_arrays() if is_faster else {}
+            if may_gain_by_compression(place):
+                compressed = compress(read(), self._allowed_error, self.dtype, self._as_light, self.cell)
+                if _SPARSE_HANDICAP * compressed.multiplications_per_pixel < exact_cost(place):
+                    return compressed.to_arrays()
+            # A depth that is folded into a basis is small, and worth keeping as it is.
+            return {"folded": read()} if self.bases else {}
 
         name = f"compressed {self._allowed_error} {self.bases and self.bases[z]}"
-        if self._allowed_error and (arrays := self._keep(name, z, if_faster)):
+        arrays = self._keep(name, z, if_faster) if self._allowed_error else {}
+        if "tiles" in arrays:
             yield Compressed.from_arrays(arrays)
-        depth = self._clipped(read())
+        depth = self._clipped(arrays["folded"] if "folded" in arrays else read())
         place = Placement(depth.shape, self.cell)
         if _spectra_cost(place) < PatchProducts.cost(place)[0]:
             yield ForSpectra(depth)

@@ -42,6 +42,11 @@ class Matching:
     floor: float  # the fraction of the light that is spread evenly, as an offset is
 
 
+def kernel_spacing_px(job: Job, lenslets: Lenslets) -> float:
+    """Return how far apart the kernels of a plane's basis may lie, for the job's voxels."""
+    return min(job.voxel_px, max(1, lenslets.pitch_px / _FEWEST_KERNELS_PER_PITCH))
+
+
 class Model:
     """H, prepared for frames of any size. Its first `depths` are the volume's, and any others are guard planes."""
 
@@ -63,7 +68,7 @@ class Model:
 
     def _basis(self, z: int) -> Basis:
         job, lenslets = self.job, self.lenslets
-        coarsest_px = min(job.voxel_px, max(1, lenslets.pitch_px / _FEWEST_KERNELS_PER_PITCH))
+        coarsest_px = kernel_spacing_px(job, lenslets)
         if not (job.auto or job.anti_alias):
             return Basis.spaced(lenslets.cell, coarsest_px)
         limits = ANTI_ALIAS_PITCHES if not job.auto else _FINEST_PITCHES if z < self.depths else (_GUARD_PITCHES,) * 2

@@ -10,19 +10,21 @@ from typing import Any
 import numpy as np
 
 from lfcalib.arrays.memory import spare_bytes
+from lfcalib.arrays.threads import one_blas_thread
 from lfcalib.errors import InputError
 from lfcalib.files.images.series import Series
 from lfcalib.files.psf import Psf
 from lfcalib.files.scratch import ArraysOnDisk
 from lfcalib.frames.counts import Remarks
-from lfcalib.operators.light_field import exact_cost
+from lfcalib.operators.basis import Basis
+from lfcalib.operators.light_field import exact_cost, may_gain_by_compression
 from lfcalib.operators.products.compression import noise_share
 from lfcalib.operators.products.placement import Placement
 from lfcalib.progress import SILENT, Reporter
 from lfcalib.reconstruction import volume_check as check
 from lfcalib.reconstruction.axial import axial_resolution, plain_equivalent
 from lfcalib.reconstruction.job import Job
-from lfcalib.reconstruction.model import Model, Problem
+from lfcalib.reconstruction.model import Model, Problem, kernel_spacing_px
 from lfcalib.reconstruction.output.resampling import Resampling
 from lfcalib.reconstruction.output.voxel_grid import map_of, metric_grid, natural_grid
 from lfcalib.reconstruction.psf_source import PsfSource
@@ -40,7 +42,6 @@ _WORTH_COMPRESSING = 2.5e11
 # The default error lies a little above the noise, so that all of it can go. No H is known better than the lower end.
 _ERROR_OVER_NOISE, _DEFAULT_ERROR_PERCENT = 1.2, (1.0, 3.0)
 # The best matched H still leaves 5 % of a simulated frame and 10 % of a real one, so this much more does not show.
-# Nor does it beside the error of coarse voxels.
 _AUTO_ERROR_PERCENT = 3.0
 _USUAL_AUTO_ITERATIONS = 25
 # The lattice and the axial resolution are measured on the busiest part of a frame, of at least this size and cells.
@@ -64,7 +65,9 @@ class Reconstruction:
         self.psf, self.job, self.series = psf, job, series
         self.unit, self._scale = unit_and_scale(psf, job)
         self.source, nz = PsfSource(psf), psf.H.shape[4]
-        self.treatment = treatment = Treatment(psf, job, first_frames(series), self.source, series.site)
+        # Its matrix products are small, and BLAS's threads would only wait for one another on a busy computer.
+        with one_blas_thread():
+            self.treatment = treatment = Treatment(psf, job, first_frames(series), self.source, series.site)
         rows, columns = (-(-length // job.voxel_px) for length in treatment.seen[treatment.wanted].shape)
         first_voxel = treatment.first_voxel + (job.voxel_px - 1) / 2 - treatment.rectification.centre
         layout = first_voxel, (rows, columns), job.voxel_px
@@ -95,8 +98,12 @@ class Reconstruction:
         iterations = max(self.job.iterations or _USUAL_AUTO_ITERATIONS, Job.iterations or 0) * (1 + 3 * self.job.auto)
         if exact_cost(Placement(tuple(depth_shape))) * voxels * 2 * iterations < _WORTH_COMPRESSING:
             return 0.0
-        if self.job.auto or self.job.voxel_px > 2:
+        if self.job.auto:
             return _AUTO_ERROR_PERCENT
+        lenslets = self.treatment.lenslets
+        counts = Basis.spaced(lenslets.cell, kernel_spacing_px(self.job, lenslets)).counts
+        if not may_gain_by_compression(Placement((*depth_shape[:2], *counts), lenslets.cell)):
+            return 0.0
         if self.psf.optics_toml is not None:
             return _DEFAULT_ERROR_PERCENT[0]
         # What is rough in a pattern adds to the estimate, so the lowest is the best.

@@ -50,7 +50,7 @@ class RichardsonLucy:
         self._weights = planes(len(operator.plane_shapes))
         # With an approximate operator, what a voxel seems to send across the sensor's edge may be all error.
         floor = max(_UNSEEN_VOXEL, operator.error)
-        for z, weight in enumerate(operator.adjoint(seen * one, lambda z, plane: _divide(1.0, plane, floor))):
+        for z, weight in enumerate(operator.adjoint(seen * one, lambda z, plane: _reciprocal(plane, floor))):
             self._weights[z] = weight
             reporter.advance()
         self._of_ones = operator.forward(lambda z: np.broadcast_to(one, operator.plane_shapes[z]), reporter)
@@ -76,9 +76,8 @@ class RichardsonLucy:
         # An approximate operator errs in dark pixels by about its error times the light around them, and even predicts
         # less than nothing. Dividing by that would blow up.
         fraction = min(_FLOOR_OVER_ERROR * operator.error, _HIGHEST_FLOOR_FRACTION)
-        least = fraction * ndimage.uniform_filter(image, operator.error_extent_px) if fraction else 0
-
-        energy = self._squared_residual(np.zeros_like(image), image) or 1.0
+        least = fraction * ndimage.uniform_filter(image, operator.error_extent_px) if fraction else None
+        light, energy = self._used_light(image), _energy(image) or 1.0
 
         def improved(z: int, plane: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             weights, begun = self._weights[z], start[z] if is_started else np.empty(0)
@@ -103,13 +102,12 @@ class RichardsonLucy:
         while True:
             predicted = operator.forward(start.__getitem__, reporter) if is_started else self._of_ones.copy()
             # A plain step keeps the total light by itself. An accelerated one does not.
-            scale = float(image.sum() / (predicted.sum(where=self._is_used) or 1)) if momentum.steps else 1.0
+            scale = light / (self._used_light(predicted) or 1) if momentum.steps else 1.0
             predicted *= scale
             squared_residual = self._squared_residual(predicted, image) if is_started else np.inf
             watch(predicted)
             momentum.restart_if_uphill(squared_residual)
-            np.maximum(predicted, self._dark_fraction * predicted.max(), out=predicted)
-            ratio = _divide(image, np.maximum(predicted, least, out=predicted) if is_started else predicted, 0)
+            ratio = self._into_ratio(predicted, image, least if is_started else None)
             for z, (plane, further) in enumerate(operator.adjoint(ratio, improved)):
                 volume[z] = plane
                 if ahead is not None:
@@ -120,11 +118,30 @@ class RichardsonLucy:
                 start, momentum.steps = ahead, momentum.steps + 1
             yield squared_residual
 
+    def _used_light(self, image: np.ndarray) -> float:
+        return sum(by_rows(lambda rows: float((image[rows] * self._is_used[rows]).sum()), image.shape))
+
     def _squared_residual(self, predicted: np.ndarray, image: np.ndarray) -> float:
-        residual = (predicted - image) * self._is_used
-        return float(np.einsum("ij,ij->", residual, residual, dtype=float))
+        return sum(by_rows(lambda rows: _energy((predicted[rows] - image[rows]) * self._is_used[rows]), image.shape))
+
+    def _into_ratio(self, predicted: np.ndarray, image: np.ndarray, least: np.ndarray | None) -> np.ndarray:
+        """Replace `predicted` with the image over it, where it counts as at least `least`."""
+        dark, tiny = self._dark_fraction * predicted.max(), np.finfo(predicted.dtype).tiny
+
+        def divide(rows: slice) -> None:
+            divisor = np.maximum(predicted[rows], dark if least is None else np.maximum(least[rows], dark))
+            if dark <= tiny:
+                divisor[divisor <= tiny] = np.inf
+            np.divide(image[rows], divisor, out=predicted[rows])
+
+        by_rows(divide, image.shape)
+        return predicted
 
 
-def _divide(numerator: np.ndarray | float, divisor: np.ndarray, floor: float) -> np.ndarray:
+def _energy(values: np.ndarray) -> float:
+    return float(np.einsum("ij,ij->", values, values, dtype=float))
+
+
+def _reciprocal(divisor: np.ndarray, floor: float) -> np.ndarray:
     smallest = max(floor * float(divisor.max()), float(np.finfo(divisor.dtype).tiny))
-    return np.divide(numerator, divisor, out=np.zeros_like(divisor), where=divisor > smallest)
+    return np.divide(1, divisor, out=np.zeros_like(divisor), where=divisor > smallest)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from lfcalib.arrays.threads import in_parallel
+from lfcalib.arrays.threads import in_parallel, one_blas_thread
 from lfcalib.operators.products.placement import Placement, even_parts
 from lfcalib.operators.products.sparse_kernels import GROUP
 
@@ -82,7 +82,8 @@ def compress(
     narrow = max(2, min(_BLOCK_SIDE * count // n for count, n in zip(place.voxels, place.cell, strict=True)) // 2 * 2)
     sides = sorted({min(side, max(place.voxels)) for side in (_BLOCK_SIDE, narrow)})
     attempts = (_compress_in_blocks(depth, place, side, error, dtype, as_light) for side in sides)
-    return min(attempts, key=lambda compressed: compressed.multiplications_per_pixel)
+    with one_blas_thread():
+        return min(attempts, key=lambda compressed: compressed.multiplications_per_pixel)
 
 
 def _compress_in_blocks(
@@ -141,7 +142,8 @@ def noise_share(H: Any, z: int) -> float:
         windows, slice(None), slice(None), windows.dtype, 1 / (float(np.abs(windows).max()) or 1)
     )
     matrix = patterns.reshape(len(patterns), -1).astype(float)
-    strengths = np.linalg.eigvalsh(matrix @ matrix.T)
+    with one_blas_thread():
+        strengths = np.linalg.eigvalsh(matrix @ matrix.T)
     if len(strengths) < _FEWEST_VOXELS_FOR_NOISE or strengths.sum() <= 0:
         return 0.0
     return float(np.sqrt(max(np.percentile(strengths, 25), 0) / strengths.mean()))
