@@ -1,10 +1,12 @@
 """The window at the R29's size: updates a second, longest freeze, cost to the scan, and opening a large file.
 
-The freeze is measured on Set up, with live frames of 29 megapixels, and during a run. It needs a display.
-Name a large PSF as the argument to time its opening.
+The freeze is measured on Set up, with live frames of 29 megapixels, during a run, during a run with a model, and
+while a frame is previewed and reconstructed. It needs a display. Name a large PSF as the argument to time its opening.
 """
 
+import subprocess
 import sys
+import sysconfig
 import tempfile
 import time
 from collections.abc import Callable
@@ -16,6 +18,7 @@ from PyQt5.QtWidgets import QApplication
 from pyqtgraph.util.garbage_collector import GarbageCollector
 
 import lfcalib
+from lfcalib.recipe.reading import load_recipe
 from lfcalib_ui.launch import share_the_interpreter
 from lfcalib_ui.main_window import MainWindow
 from r29_bench import pace, r29_recipe
@@ -68,6 +71,31 @@ class Stopwatch:
             self.marks += [time.perf_counter()] * (event.done in _TIMED_VOXELS)
 
 
+def fit_and_reconstruct(window: MainWindow, folder: Path) -> None:
+    """Time the work that computes on other threads, where a call that keeps the interpreter's lock would show."""
+    page = window.reconstruct
+    window.workspace.draft.open(load_recipe("demo-field"))
+    window.workspace.draft.put({"model.optics": "camera-100mm"})
+    window.acquire.output.setText(str(folder / "model.h5"))
+    window.acquire.start_run()
+    print(f"longest freeze in a run with a model: {freeze_text(spin_until(lambda: window.acquire.task is None))}")
+    assert window.acquire.verdict is not None, window.workspace.banner.text.text()
+    subprocess.run(
+        [Path(sysconfig.get_path("scripts"), "lfcalib-scene"), "demo-field", "--wide", "-o", folder / "beads.tif"],
+        check=True,
+        capture_output=True,
+    )
+    page.use_psf(folder / "model.h5")
+    page.inputs.fill({"Frames": str(folder / "beads.tif")})
+    page.switches["metric"].setChecked(True)
+    window.workspace.choose_to_save = lambda *_: folder / "volume.tif"
+    QTimer.singleShot(0, lambda: window.go_to(page))
+    gaps_s = spin_until(lambda: page.frames.focus.look)
+    QTimer.singleShot(0, page.start.click)
+    gaps_s = np.concatenate([gaps_s, spin_until(lambda: page.view.seen)])
+    print(f"longest freeze from a frame to its volume: {freeze_text(gaps_s)}")
+
+
 def main() -> None:
     application = QApplication([])
     with tempfile.TemporaryDirectory() as name:
@@ -100,6 +128,7 @@ def main() -> None:
             print(
                 f"a slice of a {Path(path).stat().st_size / 1e9:.1f} GB file in {time.perf_counter() - started:.2f} s"
             )
+        fit_and_reconstruct(window, folder)
         collector.timer.stop()
         window.shut_down()
     application.quit()
