@@ -13,7 +13,8 @@ GROUP = 4
 # The sums of a group's four rows, and one row of the source, must fit in the registers.
 _VECTORS_PER_RUN = min(4, (REGISTERS - 1) // (GROUP + 1))
 LANE_BYTES = _VECTORS_PER_RUN * VECTOR_BYTES
-_RUNS_PER_VISIT = 512 // LANE_BYTES
+# A group's tiles serve this many runs while they are in the cache.
+_RUNS_PER_VISIT = -(-384 // LANE_BYTES)
 
 
 @intrinsic

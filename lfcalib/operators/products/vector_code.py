@@ -3,21 +3,14 @@
 The compiler does not keep sums in registers from one step of a loop to the next unless they are spelt out as vectors.
 """
 
-from contextlib import suppress
 from typing import Any
 
-from llvmlite import binding, ir
-from numba.core import cgutils
+from llvmlite import ir
+from numba.core import cgutils, codegen, config
 
-
-def _has_avx512() -> bool:
-    with suppress(RuntimeError):
-        return bool(binding.get_host_cpu_features().get("avx512f"))
-    return False
-
-
-# LLVM splits a vector that is too wide for the processor, so these decide only the speed.
-VECTOR_BYTES, REGISTERS = (64, 32) if _has_avx512() else (32, 16)
+# These are the features that numba compiles for and keys its cache by, so a cached kernel has the same width.
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES  # type: ignore[attr-defined]
+VECTOR_BYTES, REGISTERS = (64, 32) if "+avx512f" in _FEATURES.split(",") else (32, 16)
 
 
 class Vectors:
