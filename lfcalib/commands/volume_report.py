@@ -16,6 +16,14 @@ if TYPE_CHECKING:
     from lfcalib.commands.volumes import Volume
 
 _MOST_PLANES, _PLANE_PX, _COLUMNS = 48, 400, 4
+_LABELS = {
+    "psf": "PSF",
+    "image": "Frames",
+    "iterations": "Iterations",
+    "auto": "Automatic settings",
+    "voxel_px": "Voxel size in pixels",
+    "unit": "Unit",
+}
 
 
 def write_volume_report(volume: "Volume", path: Path) -> None:
@@ -24,7 +32,7 @@ def write_volume_report(volume: "Volume", path: Path) -> None:
     require_apart([path], [volume.path])
     info = type(volume._store).open(volume.path)[1]
     facts = {"Voxels": " × ".join(map(str, volume.shape))}
-    facts |= {key: str(info[key]) for key in ("psf", "image", "iterations", "auto", "voxel_px", "unit") if key in info}
+    facts |= {label: str(info[key]) for key, label in _LABELS.items() if key in info}
     warnings = "".join(f'<p class="unproven">{escape(text)}</p>' for text in volume.warnings)
     body = f"""<p class="summary">{escape(volume.verdict or "No verdict is stored with this volume.")}</p>{warnings}
 <p>{escape(" ".join(volume.choices))}</p>{table(facts)}<h2>The planes, on one scale</h2>

@@ -159,9 +159,11 @@ class MainWindow(QMainWindow):
 
     def closeEvent(self, event: QCloseEvent) -> None:
         is_busy = any(lane.current for lane in (self.workspace.rig_lane, *self.workspace.job_lanes))
-        question = "Work is going on. Stop it and close?" if is_busy else ""
+        question = "A job is still running. Stop it and close?" if is_busy else ""
         if self.acquire.task is not None:
-            question = "A run is going on. Stop it and close? What is recorded stays safe, and the run can be resumed."
+            question = (
+                "A run is in progress. Stop it and close? What is recorded stays safe, and the run can be resumed."
+            )
         if question and self._timer.isActive() and not self.workspace.confirm("Close lfcalib", question):
             return event.ignore()
         self.shut_down()

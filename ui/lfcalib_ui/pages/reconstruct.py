@@ -70,7 +70,7 @@ class ReconstructPage(QWidget):
         self.iterations, self.region = QSpinBox(), QLineEdit()
         self.iterations.setRange(0, 10_000)
         self.iterations.setSpecialValueText("auto")
-        set_tip(self.iterations, "Auto stops where further steps no longer help.")
+        set_tip(self.iterations, "Auto stops when further iterations no longer help.")
         self.region.setPlaceholderText("all")
         set_tip(self.region, "Top, left, height and width, in sensor pixels. Or drag on the raw frame.")
         self.voxel, self.depths, self.exposure = QSpinBox(), QLineEdit(), QLineEdit()
@@ -79,7 +79,7 @@ class ReconstructPage(QWidget):
         set_tip(self.voxel, "A voxel's side, in rectified pixels. Larger voxels are faster, and make smaller files.")
         self.depths.setPlaceholderText("the PSF's")
         set_tip(self.depths, "START:STOP:STEP in mm, in place of the optics' own depths.")
-        self.exposure.setPlaceholderText("exposure, s")
+        self.exposure.setPlaceholderText("the PSF's")
         set_tip(self.exposure, "The frames' exposure in seconds. Left empty, it is that of the calibration.")
         self.switches, switches = {}, QGridLayout()
         for k, (name, (text, tip)) in enumerate(_SWITCHES.items()):
@@ -100,6 +100,7 @@ class ReconstructPage(QWidget):
         for title, page in pages.items():
             self.tabs.addTab(page, title)
         switches.setVerticalSpacing(0)
+        switches.addWidget(label("Exposure, s"), 0, 3)
         switches.addWidget(self.exposure, 1, 3)
         numbers = QGridLayout()
         numbers.setVerticalSpacing(4)

@@ -62,7 +62,7 @@ class FieldView(QWidget):
 
 def _described(psf: Psf) -> tuple[str, bytes]:
     if (coverage := coverage_of(psf)) is None:
-        return "This file does not say where on the sensor its H holds.", b""
+        return "This file does not say where on the sensor its H is valid.", b""
     png = io.BytesIO()
     if coverage.is_mapped:
         coverage_figure(coverage).savefig(png, format="png", dpi=80)

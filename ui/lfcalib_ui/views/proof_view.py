@@ -29,9 +29,10 @@ class ProofView(PairView):
         if verdict is None or (proof := verdict.findings.proof) is None or seen is None:
             return self.show_pair(f"{title or 'Each depth'}: a proof shows here once a run has made it.")
         # A scan keeps its worst test frame, and a model its first.
-        which = "first" if (model := verdict.findings.model) and model.refusal is None else "worst"
+        is_modelled = (model := verdict.findings.model) and model.refusal is None
+        which = "the first, before its position is fitted" if is_modelled else f"the worst, at voxel {seen.voxel}"
         text = f"{title}: H predicts {proof.frames} test frames with an error of {proof.text}."
-        self.show_pair(f"{text} This is the {which}, at voxel {seen.voxel}.", seen.fresh, seen.predicted)
+        self.show_pair(f"{text} This is {which}.", seen.fresh, seen.predicted)
 
 
 def stored_proof(psf: Psf, z: int) -> ProofSeen | None:

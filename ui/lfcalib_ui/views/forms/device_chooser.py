@@ -40,7 +40,7 @@ class DeviceChooser(QWidget):
         name = self.driver.currentText().strip()
         if name != self._shown and self._workspace.draft.choose_driver(self._kind, name):
             self._workspace.banner.tell(
-                "The demo's depths and settings suit only the simulator, and have left the plan."
+                "The demo's depths and settings suit only the simulator, so they are removed from the plan."
             )
 
     def _follow_draft(self) -> None:

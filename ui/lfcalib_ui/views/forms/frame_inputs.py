@@ -16,7 +16,7 @@ from lfcalib_ui.widgets.building import Part, button, label, row, set_tip
 # Each field's hint, and its longer tip.
 _FIELDS = {
     "Frames": ("a frame, stack or folder", "The raw frames, as the camera saved them."),
-    "White": ("gives the lens grid", "A frame of an even scene. A measured PSF has its own lens grid."),
+    "White": ("gives the lens grid", "A frame of uniform light. A measured PSF has its own lens grid."),
     "Dark": ("a file, or counts", "A dark frame, or the camera's offset in counts. A measured PSF has its own."),
     "Grid": ("pitch, row, column, degrees", "In pixels, in place of a white frame. The rotation may be left out."),
     "Channel": ("if several", "A name or a number."),

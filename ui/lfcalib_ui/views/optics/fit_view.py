@@ -33,7 +33,7 @@ class FitView(QWidget):
         self.take = button("Take the fitted values", self._take)
         self.report = button("Save report…", self._save_report)
         self.summary = text_box(
-            "Choose beads, a scene, a measured PSF or a white frame. The form's optics are the start."
+            "Choose beads, a scene, a measured PSF or a white frame. The fit starts from the values in the form."
         )
         self.values = QTreeWidget()
         self.values.setHeaderLabels(["", "Data sheet", "Fitted"])
