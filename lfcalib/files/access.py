@@ -70,6 +70,9 @@ def _why_unwritten(path: Path, error: OSError) -> str:
 def require_writable(path: Path, overwrite: bool, *inputs: Path, may_be_folder: bool = False) -> None:
     if path.is_dir() and not may_be_folder:
         raise InputError(f"{path} is a folder; name a file to write.")
+    # A finished file is renamed into place, which would replace a device or a pipe.
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        raise InputError(f"{path} is a device or a pipe; name a file to write.")
     _require_no_input(path, inputs)
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists already. Choose another name, or pass --overwrite to replace it.")

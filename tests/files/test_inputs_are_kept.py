@@ -1,5 +1,6 @@
 """No output replaces an input, whatever name it goes by."""
 
+import os
 import shutil
 from pathlib import Path
 from types import SimpleNamespace
@@ -91,6 +92,13 @@ def test_no_command_replaces_what_it_reads(cli, tmp_path, command):
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     assert cli(*command.format(recipe=recipe).split(), "--overwrite").is_refusal("is also the input")
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="Windows has no named pipes among its files")
+def test_a_pipe_is_not_replaced(cli):
+    os.mkfifo("psf.npy")
+    assert cli("simulate", "microscope-small", "-o", "psf.npy", "--overwrite").is_refusal("a device or a pipe")
+    assert Path("psf.npy").is_fifo()
 
 
 def test_a_lack_of_space_names_the_reserve(tmp_path, monkeypatch):
