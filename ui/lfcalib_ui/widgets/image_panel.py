@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
-from PyQt5.QtCore import QPointF, QRectF, Qt, pyqtSignal
+from PyQt5.QtCore import QPointF, QRect, QRectF, Qt, pyqtSignal
 from PyQt5.QtGui import QBrush, QColor, QLinearGradient, QPainter, QPen
 from PyQt5.QtWidgets import QGraphicsRectItem, QSizePolicy, QWidget
 
@@ -88,6 +88,7 @@ class ImagePanel(QWidget):
         self.focus: Region | None = None
         self._cursor: tuple[int, int] | None = None
         self._is_shrunk = False
+        self._kept: tuple[QRect, tuple[int, int], np.ndarray] | None = None
         self.bar = ColourBar()
         self.canvas = pg.GraphicsView(background=theme.BASE)
         self.canvas.setSizePolicy(QSizePolicy.Ignored, QSizePolicy.Ignored)
@@ -134,6 +135,7 @@ class ImagePanel(QWidget):
         self._lowest, self.bar.colours = lowest, _SIGNED if lowest < 0 else self.colours
         is_elsewhere = self.values is None or (self.values.shape, self._corner) != (values.shape, corner)
         self.values, self._corner, self._highest = values, corner, highest  # type: ignore[assignment]
+        self._kept = None
         self._hint.hide()
         if is_elsewhere:
             self._hatching.setRect(self._bounds())
@@ -203,21 +205,27 @@ class ImagePanel(QWidget):
         )
         return rows, columns
 
+    def _shrunk(self) -> tuple[np.ndarray, QRectF]:
+        """Return the values to draw, and where. They are kept, as one new frame can change the view several times."""
+        assert self.values is not None
+        bounds, block_px = self._bounds(), self._block_px()
+        seen = QRect(0, 0, *self.values.shape[::-1])
+        if max(self.values.shape) > _LONGEST_PX:
+            # Only what is in view, so that zooming in brings back every pixel.
+            seen = bounds.intersected(self.box.viewRect()).translated(-bounds.topLeft()).toAlignedRect()
+        if self._kept is None or self._kept[:2] != (seen, block_px):
+            values = self.values[seen.top() : seen.bottom() + 1, seen.left() : seen.right() + 1]
+            self._kept = seen, block_px, block_extremes(values, block_px, is_signed=self._lowest < 0)
+        rows, columns = np.multiply(self._kept[2].shape, block_px).tolist()
+        return self._kept[2], QRectF(bounds.left() + seen.left(), bounds.top() + seen.top(), columns, rows)
+
     def _draw(self) -> None:
         if self.values is None:
             return
-        values, bounds, block_px = self.values, self._bounds(), self._block_px()
-        self._is_shrunk = max(values.shape) > _LONGEST_PX or block_px != (1, 1)
-        if max(values.shape) > _LONGEST_PX:
-            # Only what is in view, so that zooming in brings back every pixel.
-            seen = bounds.intersected(self.box.viewRect()).translated(-bounds.topLeft()).toAlignedRect()
-            values = values[seen.top() : seen.bottom() + 1, seen.left() : seen.right() + 1]
-            if not values.size:
-                return
-            bounds.translate(seen.left(), seen.top())
-        if self._is_shrunk:
-            values = block_extremes(values, block_px, is_signed=self._lowest < 0)
-            bounds = QRectF(bounds.left(), bounds.top(), block_px[1] * values.shape[1], block_px[0] * values.shape[0])
+        self._is_shrunk = max(self.values.shape) > _LONGEST_PX or self._block_px() != (1, 1)
+        values, bounds = self._shrunk() if self._is_shrunk else (self.values, self._bounds())
+        if not values.size:
+            return
         shares: np.ndarray = values.astype(np.float32)
         is_unknown = ~np.isfinite(shares)
         shares[is_unknown] = 0
