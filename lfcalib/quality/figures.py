@@ -107,7 +107,7 @@ def coverage_figure(coverage: Coverage) -> Figure:
         ),
         (
             sorted(coverage.places, key=lambda place: place[2]),
-            "The error of H's pattern",
+            "H's pattern is valid within the circle",
             "error (%)",
             "YlOrRd",
         ),
