@@ -135,7 +135,7 @@ def whole_field() -> None:
 
 def window_picture() -> None:
     os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
-    application, window = QApplication([]), MainWindow(QSettings(os.devnull, QSettings.IniFormat))
+    application, window = QApplication([]), MainWindow(QSettings("settings.ini", QSettings.IniFormat))
     window.resize(1440, 810)
     window.show()
     window.plan.open_recipe("demo-wrong-step")

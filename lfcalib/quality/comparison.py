@@ -24,7 +24,7 @@ _MOST_DIFFERENCE = 0.6
 
 @dataclass(frozen=True)
 class DepthComparison:
-    other_index: int  # at the same z, or else the nearest
+    other_index: int  # at the same z, or else the nearest or the most similar
     other_z_mm: float | None
     is_same_z: bool
     difference_percent: float  # relative L2, with one gain
@@ -82,10 +82,12 @@ def compare(psf: Psf, other: Psf, reporter: Reporter = SILENT) -> Comparison:
     places, other_places = (p.z_mm if has_z and p.z_mm is not None else np.arange(p.H.shape[4]) for p in (psf, other))
     order = np.argsort(other_places)
     signatures, gaps = np.array([signature(theirs, int(z)) for z in order]), np.diff(other_places[order])
+    # A stage's z and the optics' z have different origins.
+    are_apart = has_z and bool(places.min() > other_places.max() or places.max() < other_places.min())
     depths, fitted = [], []
     for z, place in enumerate(places):
         k = int(np.abs(other_places - place).argmin())
-        is_paired = has_z or nz == other.H.shape[4]
+        is_paired = not are_apart if has_z else nz == other.H.shape[4]
         # The pattern's middle gives the shift to a voxel or so. Light that is cut off or zeroed moves it.
         rough = np.round(_middle_px(psf, z, voxels) - _middle_px(other, k, voxels)).astype(int)
         wanted = signatures[order == k] if is_paired else signatures
@@ -94,7 +96,7 @@ def compare(psf: Psf, other: Psf, reporter: Reporter = SILENT) -> Comparison:
         ours = replace(centred, shift=max(matches, key=lambda move: matches[move]))
         rank = _best_rank(signature(ours, z), signatures)
         if not is_paired:
-            k, rank = int(order[(signatures @ signature(ours, z)).argmax()]), None
+            k, rank = int(order[(signatures @ signature(ours, z)).argmax()]), rank if has_z else None
         shift = shift_depths = None
         if rank is not None:
             gap = gaps[int(np.clip(rank, 0, len(gaps) - 1))]
@@ -122,8 +124,8 @@ def compare(psf: Psf, other: Psf, reporter: Reporter = SILENT) -> Comparison:
     )
     if len(fitted) > 1 and np.cov(np.transpose(fitted))[0, 1] < 0:
         notes.append("The two count z in opposite directions.")
-    if has_z and (places.min() > other_places.max() or places.max() < other_places.min()):
-        notes.append("Their ranges of z do not overlap, so the differences say little.")
+    if are_apart:
+        notes.append("Their ranges of z do not overlap, so each depth is compared with the most similar one.")
     return Comparison(other.path.name, depths, notes)
 
 

@@ -33,6 +33,13 @@ def test_a_shift_in_z_is_measured(cli, tmp_path, reference, shift_mm):
         assert depth["difference_percent"] > 5 if shift_mm else depth["difference_percent"] < 0.5
 
 
+def test_depths_that_count_from_another_origin_are_paired_by_their_patterns(cli, reference):
+    np.savez("staged.npz", H=np.load(reference)["H"], z_mm=Z_MM + 12)
+    for index, depth in enumerate(against(cli, "staged.npz", reference)):
+        assert depth["other_depth"] == index and depth["difference_percent"] < 0.5
+        assert depth["z_shift_mm"] == pytest.approx(-12, abs=1e-4)
+
+
 def test_opposite_signs_of_z_are_pointed_out_and_other_cells_refused(cli, tmp_path, reference):
     np.savez("reversed.npz", H=np.load(reference)["H"][..., ::-1], z_mm=Z_MM)
     assert "opposite directions" in cli("check", "reversed.npz", "--against", reference).out

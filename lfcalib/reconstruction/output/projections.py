@@ -27,7 +27,7 @@ def projections_figure(
     if residual is not None and explained is not None:
         axes, widest = beside.subplots(), float(np.percentile(np.abs(residual), 99.9)) or 1
         shown = axes.imshow(residual, cmap="RdBu_r", vmin=-widest, vmax=widest, interpolation="nearest")
-        axes.set(xticks=[], yticks=[], title="The frame less what the volume explains")
+        axes.set(xticks=[], yticks=[], title="Residual: the frame minus its prediction")
         axes.set_xlabel(explained.text.replace("; ", ";\n"))
         beside.colorbar(shown, ax=axes, orientation="horizontal", shrink=0.7, label="counts")
     figure.suptitle("Maximum projections" + ("" if frame is None else f" of frame {frame}"))
