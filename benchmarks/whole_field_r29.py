@@ -3,9 +3,10 @@
 python benchmarks/whole_field_r29.py scan FOLDER [DEPTHS]     every voxel, in geometric optics
 python benchmarks/whole_field_r29.py model FOLDER [DEPTHS]    by the model, in wave optics, so that H follows the lens
 
-All 11 depths need 22 GB in FOLDER.
+All 11 depths need 35 GB in FOLDER.
 """
 
+import os
 import shutil
 import sys
 from pathlib import Path
@@ -50,11 +51,12 @@ def main(folder: Path, depths: int, is_model: bool) -> None:
     loaded = load_recipe(recipe)
     z_mm = float(np.median(loaded.recipe.depths.z_mm))
     tifffile.imwrite(frame, photograph(build_devices(loaded)[1], [(300, 400, z_mm), (2200, 3300, z_mm)])[0])
-    options = frame, "-o", folder / "volume.tif", "--overwrite", "--iterations", 8
-    measure("reconstruct", psf, *options)
     with h5py.File(shutil.copy(psf, folder / "one_h.h5"), "r+") as file:
         del file["field"]
-    measure("reconstruct", folder / "one_h.h5", *options)
+    for used in (psf, folder / "one_h.h5"):
+        began_s = sum(os.times()[2:4])
+        measure("reconstruct", used, frame, "-o", folder / "volume.tif", "--overwrite")
+        print(f"Processor time: {sum(os.times()[2:4]) - began_s:.0f} s", flush=True)
     (folder / "one_h.h5").unlink()
 
 
