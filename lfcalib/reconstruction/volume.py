@@ -189,7 +189,10 @@ class Reconstruction:
                 if (
                     self.iterations is None
                     and len(squares) % 4 == 0
-                    and (has_stalled(squares) or square < 1.1 * check.noise_energy(residual(), treatment.is_blurred))
+                    and (
+                        has_stalled(squares)
+                        or square < 1.1 * check.irreducible_energy(residual(), treatment.is_blurred)
+                    )
                 ):
                     break
             del steps
@@ -208,7 +211,8 @@ class Reconstruction:
     ) -> tuple[check.Explained, Remarks]:
         model, job, wanted, z_mm = problem.model, self.job, self.treatment.wanted, self.psf.z_mm
         cell, total = model.lenslets.cell, check.energy(image[wanted]) + 1e-30
-        left, noise = check.energy(residual) / total, check.noise_energy(residual, self.treatment.is_blurred) / total
+        left, seen = check.energy(residual) / total, self.treatment.seen[wanted]
+        noise = check.noise_energy(image[wanted], residual, seen, self.treatment.is_blurred) / total
         fluxes = [problem.flux(volume, z, wanted) for z in range(model.source.shape[4])]
         guards = dict(zip(model.source.guarded_ends(model.depths), fluxes[model.depths :], strict=True))
         part = busiest_part(image, cell, max(_JUDGED_PX, _JUDGED_CELLS * max(cell)))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lfcalib.estimation.noise import residual_noise_energy
 from lfcalib.estimation.registration import energy
 from lfcalib.frames.counts import Remark, Remarks
 from lfcalib.frames.micro_image import MicroImage, as_cells
@@ -63,8 +64,14 @@ class Explained:
         return lines
 
 
-def noise_energy(residual: np.ndarray, is_blurred: bool) -> float:
-    """Estimate it from the corners of the spectrum, where optics pass next to nothing."""
+def noise_energy(image: np.ndarray, residual: np.ndarray, seen: np.ndarray, is_blurred: bool) -> float:
+    """Return the part of a residual's energy that the sensor's noise explains."""
+    found = residual_noise_energy(image, residual, seen) * (_blurred_noise_over_chequered() if is_blurred else 1)
+    return min(found, energy(residual))
+
+
+def irreducible_energy(residual: np.ndarray, is_blurred: bool) -> float:
+    """Return what no further iteration can explain: noise and aliasing, which reach the corners of the spectrum."""
     chequered = np.diff(np.diff(residual, 2, axis=0), 2, axis=1) / 6
     return min(energy(chequered) * (_blurred_noise_over_chequered() if is_blurred else 1), energy(residual))
 

@@ -49,6 +49,17 @@ def test_a_clean_frame_gets_no_warning_and_is_explained_to_its_noise(bead):
     assert volume.noise_percent <= volume.unexplained_percent < 2 * volume.noise_percent
 
 
+@pytest.mark.parametrize(("peak", "misfit"), [(300, 0.3), (30_000, 0.05)])
+def test_a_misfit_as_sharp_as_a_pixel_is_not_called_noise(peak, misfit):
+    random, psf = np.random.default_rng(0), lfcalib.simulate(OPTICS)
+    light = np.maximum(lfcalib.Projector(psf.H).forward(1.0 * (random.random((279, 279, 5)) > 0.9995)), 0)
+    light *= peak / light.max() * random.uniform(1 - misfit, 1 + misfit, light.shape)
+    frame = random.poisson(light) + random.normal(0, 2, light.shape)
+    true_percent = 100 * np.linalg.norm(frame - light) / np.linalg.norm(frame)
+    volume = told(frame + DARK, iterations=20, accelerate=True)[0]
+    assert volume.noise_percent == pytest.approx(true_percent, rel=0.25)
+
+
 def test_an_offset_is_named_with_its_size(bead):
     assert "offset of about 100 counts" in told(bead, dark=None)[1][0]
 
