@@ -10,6 +10,8 @@ from scipy import ndimage
 from lfcalib.acquisition.alignment.source_search import SourceNotSeen
 from lfcalib.acquisition.alignment.window_reader import WindowReader
 from lfcalib.acquisition.events import DepthFinished
+from lfcalib.acquisition.field.map_check import check_map
+from lfcalib.acquisition.field.model_looks import as_at_the_cell
 from lfcalib.acquisition.field.spotter import STEP_FRAMES, Sighting, Spotter, line_through
 from lfcalib.acquisition.resuming import Changes, narrowed, require_no_code, require_same_devices, stored_recipe
 from lfcalib.acquisition.session import Session
@@ -17,12 +19,14 @@ from lfcalib.devices.protocols import Camera, Stage
 from lfcalib.errors import InputError
 from lfcalib.estimation.estimate import KNOWN_SIGMAS, SURE_SIGMAS, Decision, Estimate
 from lfcalib.estimation.locating import Located, shared_error
-from lfcalib.files.calibration_reader import SETUP_LABELS, read_imaging
+from lfcalib.files.calibration_reader import SETUP_LABELS, read_imaging, read_model_optics
+from lfcalib.files.field_survey import read_field_filters
 from lfcalib.files.findings import CheckUp, ErrorFinding, Findings
 from lfcalib.files.lazy import open_hdf5
 from lfcalib.files.loading import load
 from lfcalib.files.psf import MODELLED, Psf
 from lfcalib.geometry.steps import DepthGeometry
+from lfcalib.optics.description import parse_optics
 from lfcalib.plan.preflight import require_path_within
 from lfcalib.progress import Activity
 from lfcalib.quality.budget import Part
@@ -89,6 +93,8 @@ class _Verifier:
         self._is_steady = np.array([not found.is_in_focal_plane for found in psf.findings])
         self._is_steady |= not self._is_steady.any()
         self._offset_mm, self._exposure_factor = np.zeros(2), 1.0
+        self._optics_texts = read_model_optics(psf.path)
+        self._filters = read_field_filters(psf.path) if psf.survey and psf.survey.is_lens_followed else []
 
     def run(self) -> Verification:
         reader, order = self._reader, np.argsort(self._z_mm)
@@ -113,6 +119,18 @@ class _Verifier:
         is_clear = changes.keys().isdisjoint({Change.ARRAY_SHIFT, Change.UNKNOWN, Change.SATURATION})
         if is_clear and (text := self._source_shift(telling, is_alone=not changes)):
             changes[Change.SOURCE_SHIFT] = text
+        is_map_untested = False
+        # Where H itself has failed, the search for the cause has used up the frames.
+        if self._psf.survey and self._psf.survey.map and changes.keys() <= {Change.SOURCE_SHIFT}:
+            depth = telling[len(telling) // 2]
+            near = [seen for pair in depth.pairs for seen in pair]
+            misses = check_map(depth.spotter, self._psf.survey, depth.index, near, jitter_voxels(self._psf))
+            is_map_untested = misses is None
+            if misses:
+                changes[Change.FIELD] = (
+                    f"H still fits at its cell, but the map of the field does not: near a corner, {misses}. Has the "
+                    "lens, its zoom or its aperture been changed? Set it back, or calibrate again."
+                )
         # A wrong step, for one, does not show in frames whose places are fitted.
         if failed := self._psf.failed_depths:
             changes[Change.FAILED_RUN] = f"Its own run failed at these depths: {failed}. `lfcalib check` says why."
@@ -121,6 +139,7 @@ class _Verifier:
             changes=changes,
             frames=reader.rig.frames,
             brightness=float(np.median([look.flux for depth in telling for look in _looks(depth.pairs)])),
+            is_map_untested=is_map_untested,
             setup={label: self._psf.facts[label] for label in SETUP_LABELS.values() if label in self._psf.facts},
             pairs={d.index: (d.first.found.window, d.first.found.flux * d.first.found.pattern) for d in depths},
         )
@@ -176,7 +195,7 @@ class _Verifier:
         first = self._first_look(spotter)
         spotter.exposure_s = min(self._exposure_factor * spotter.exposure_s, self._reader.rig.recipe.exposure.longest_s)
         spotter.geometry = replace(spotter.geometry, origin_mm=spotter.aim_mm(first, self._rectification.centre)[:2])
-        pairs = self._pairs(spotter, first, count)
+        pairs = self._pairs(z, spotter, first, count)
         if len(pairs) < 2:
             raise SourceNotSeen(f"At z = {self._z_mm[z]:g} mm the source was lost from view. Is it steady?")
         then, energy = self._psf.findings[z].error, self._energy(_looks(pairs))
@@ -188,7 +207,7 @@ class _Verifier:
         error = ErrorFinding(round(min(total.value, 100), 2), round(min(total.uncertainty, 100), 2), limit, {})
         return _Depth(z, spotter, first, pairs, error)
 
-    def _pairs(self, spotter: Spotter, seen: Sighting, count: int) -> list[Pair]:
+    def _pairs(self, z: int, spotter: Spotter, seen: Sighting, count: int) -> list[Pair]:
         """Return frames of voxels all over the cell, each from two other cells, in the plane of focus of `seen`."""
         turns, pairs = np.arange(count), []
         fractions = np.column_stack([(turns + 0.5) / count, (0.2 + (math.sqrt(5) - 1) / 2 * turns) % 1])
@@ -199,8 +218,14 @@ class _Verifier:
                 tilt_mm = spotter.nominal_mm(target)[2] - spotter.geometry.z_mm
                 looks.append(spotter.look(target, spotter.aim_mm(seen, target, seen.reported_mm[2] + tilt_mm)))
             if looks[0] and looks[1]:
-                pairs.append((looks[0], looks[1]))
+                pairs.append((self._comparable(z, spotter, looks[0]), self._comparable(z, spotter, looks[1])))
         return pairs
+
+    def _comparable(self, z: int, spotter: Spotter, seen: Sighting) -> Sighting:
+        if not (self._psf.state[z] == MODELLED).all():
+            return seen
+        optics = parse_optics(self._optics_texts[z], str(self._psf.path))
+        return as_at_the_cell(seen, spotter, optics, self._filters[z] if self._filters else None)
 
     def _energy(self, looks: list[Located]) -> Estimate:
         """Return the fraction of H's energy by which it is off. The looks come in pairs."""
@@ -236,7 +261,7 @@ class _Verifier:
         spotter.learn_focus_step(depth.first, home)
         focused, is_focused = spotter.focus(depth.first, home, _FOCUS_FRAMES)
         change_mm = float(focused.reported_mm[2] - depth.first.reported_mm[2])
-        refocused = self._pairs(spotter, focused, _REFOCUSED_PAIRS)
+        refocused = self._pairs(depth.index, spotter, focused, _REFOCUSED_PAIRS)
         if len(refocused) > 1 and self._energy(_looks(refocused)).value < (1 - _EXPLAINED_FRACTION) * before:
             pairs = refocused
         looks, slide_px = self._slid_back(spotter, pairs)

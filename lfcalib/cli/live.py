@@ -18,6 +18,7 @@ from lfcalib.files.access import require_writable
 from lfcalib.files.loading import is_resumable, load
 from lfcalib.plan.estimate import duration_text
 from lfcalib.progress import Activity, Control, Notice
+from lfcalib.progress import Progress as Counted
 from lfcalib.quality.verdict import Verdict, judge_psf, step_error_text
 
 _LOG_EVERY_S = 30.0
@@ -51,18 +52,22 @@ class _Listener:
                 self._is_counting = True
             case events.VoxelRecorded(_, _, done, total):
                 self._progress.update(self._task, completed=done)
-                self._log_if_unseen(done, total)
+                left = duration_text(self._progress.tasks[0].time_remaining or 0)
+                self._log_if_unseen(f"{done:,} of {total:,} voxels, {left} left for the depths")
             case events.StationMeasured(_, done, total):
                 self._progress.update(self._task, completed=done, total=total)
+                self._log_if_unseen(f"Mapping the field: {done} of {total} places")
+            case Counted(text, done, total):
+                self._progress.update(self._task, description=text, completed=done, total=total)
+                self._log_if_unseen(f"{text}: {done / total:.0%}")
             case events.DepthFinished(verdict):
                 terminal.show_depth(verdict)
 
-    def _log_if_unseen(self, done: int, total: int) -> None:
+    def _log_if_unseen(self, text: str) -> None:
         """Into a file or a pipe, where no bar is drawn."""
         if self._progress.disable and time.monotonic() - self._logged_at > _LOG_EVERY_S:
             self._logged_at = time.monotonic()
-            left = duration_text(self._progress.tasks[0].time_remaining or 0)
-            terminal.aside(f"{done:,} of {total:,} voxels, {left} left")
+            terminal.aside(text)
 
 
 def follow(work: Callable[[Session], Verdict], path: Path, report: Path | None, overwrite: bool) -> None:

@@ -92,7 +92,7 @@ def verify(
     -------
     Verdict
         Each of its `depths` has H's present `error_percent`. Its `changes` describe what was found, by the names
-        "source_shift", "array_shift", "focus", "aperture", "saturation", "unknown" and "failed_run".
+        "source_shift", "array_shift", "focus", "aperture", "field", "saturation", "unknown" and "failed_run".
 
     Examples
     --------

@@ -7,9 +7,10 @@ from typing import Self
 import numpy as np
 
 from lfcalib.fitting.patches import Patch
-from lfcalib.fitting.problem import State, match
+from lfcalib.fitting.problem import FINE_BLUR_PX, Problem, State, match
 from lfcalib.geometry.rectification import Rectification
 from lfcalib.optics.description import Optics
+from lfcalib.progress import Reporter
 
 
 @dataclass(eq=False, kw_only=True)
@@ -47,8 +48,10 @@ class RectifiedPatch(Patch):
         """The same patch, with a model that is the mean over all ways that the pixels can lie, as a modelled H is."""
         return Patch(self.image, self.is_used, self.basis_px, self.lenslet_px, is_resampled=self.is_resampled)
 
-    def aliasing(self, state: State) -> np.ndarray:
-        """Return what the pixels' places add to the image, by the model."""
+    def aliasing(self, optics: Optics, at_cell: Optics, reporter: Reporter) -> np.ndarray:
+        """Return what the pixels' places add to the image, by the model. The source lies near `at_cell`'s depth."""
+        start = State(optics, {self: np.array([[*self.guess_px, at_cell.depths.z_mm[0]]])})
+        state = Problem([self], start, at_cell, blur_px=FINE_BLUR_PX, reporter=reporter).solve(4, 0.05)
         own = state.render(self)
         mean = State(state.optics, {self.in_the_mean: state.places[self]}).render(self.in_the_mean)
         return match(self, own).gains[0] * (own[0] - mean[0])

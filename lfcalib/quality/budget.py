@@ -53,7 +53,7 @@ _WORDS = {
     Part.INTERPOLATION: ("interpolation", "Lower fewer_frames.max_error_percent, or resume with --all-voxels."),
     Part.MODEL: (
         "the model's error",
-        "Give the iris's blades and source.diameter_um, or measure every voxel with resume --all-voxels.",
+        "Check the optics file's blades and source.diameter_um, or measure every voxel with resume --all-voxels.",
     ),
     Part.DRIFT: (
         "drift since the set-up",

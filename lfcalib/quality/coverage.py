@@ -96,7 +96,8 @@ class Coverage:
             sentences.append(
                 f"H follows the lens across the field: its coma changes by up to {change.coma_waves:.2f} waves rms and "
                 f"its astigmatism by {change.astigmatism_waves:.2f}, and its pupil shrinks to {change.pupil_area:.0%}. "
-                f"One pattern for all would be up to {change.pattern_percent:.0f} % off."
+                f"That lowers its worst error from {change.pattern_percent:.0f} to "
+                f"{max(error for *_, error in self.places):.0f} %."
             )
         if self.is_lens_uneven and self.survey is None:
             sentences.append(_ADVICE)

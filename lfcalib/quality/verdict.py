@@ -289,7 +289,10 @@ def length_unit(lengths_mm: ArrayLike) -> tuple[str, float]:
 
 def length_text(length_mm: float, form: str = "g") -> str:
     unit, per_mm = length_unit(length_mm)
-    return f"{per_mm * length_mm:{form}} {unit}"
+    text = f"{per_mm * length_mm:{form}}"
+    if "e+" in text:
+        text = format(float(text), "+g" if form.startswith("+") else "g")
+    return f"{text} {unit}"
 
 
 def step_error_text(percent: list[float | None]) -> str:

@@ -21,6 +21,7 @@ class Change(StrEnum):
     ARRAY_SHIFT = "array_shift"
     FOCUS = "focus"
     APERTURE = "aperture"
+    FIELD = "field"
     SATURATION = "saturation"
     UNKNOWN = "unknown"
     FAILED_RUN = "failed_run"
@@ -33,6 +34,7 @@ class Verification(Verdict):
     changes: dict[Change, str] = field(default_factory=dict)
     frames: int = 0
     brightness: float = 1.0  # of the source, over that at the calibration
+    is_map_untested: bool = False  # the file has a map of the field, and no far place could be reached
     setup: dict[str, str] = field(default_factory=dict)  # as the recipe described it
     pairs: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)  # by depth: a fresh window, and H's
 
@@ -48,6 +50,7 @@ class Verification(Verdict):
         error += f" at {count} depth{'s' * (count > 1)}."
         if self.ok:
             unproven = f" Unproven: {'; '.join(self._unproven)}." if self._unproven else ""
+            unproven += " The map of the field was not tested: it lies beyond the limits." * self.is_map_untested
             return f"Passed: {error} The source is {self.brightness:.2f} times as bright as it was.{unproven}"
         setup = ", ".join(f"{label}: {text}" for label, text in self.setup.items())
         return " ".join(

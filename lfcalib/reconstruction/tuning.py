@@ -69,7 +69,7 @@ def tuned_source(source: PsfSource, tuning: Tuning | None) -> PsfSource:
 def _pupil_line(given: Optics | None, fitted: Optics | None, origin: str | None, offset_counts: float) -> str:
     """`origin` names the frame that showed the pupil, if one did."""
     if origin is None:
-        text = "H is used as it is, as the scene does not show the pupil; a white frame would"
+        text = "H is used as it is, as the scene does not show the pupil; a frame given by --white would"
     elif given is None or fitted is None or (fitted.objective, fitted.sensor) == (given.objective, given.sensor):
         text = f"H is matched to the mean micro image of the {origin}"
     else:

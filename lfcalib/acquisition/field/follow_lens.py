@@ -14,7 +14,6 @@ from lfcalib.files.field_survey import LensChange, LensFinding, Station
 from lfcalib.fitting.field_lens import FieldLens, Sample, fit_field_lens, lens_change
 from lfcalib.fitting.field_taps import TapFitter, lit_part, sampled_voxels
 from lfcalib.fitting.parameters import is_possible
-from lfcalib.fitting.problem import FINE_BLUR_PX, Problem, State
 from lfcalib.fitting.rectified_patch import RectifiedPatch
 from lfcalib.geometry.field_map import EXTRAPOLATION, FieldMap
 from lfcalib.operators.field_filter import NODES, FieldFilter
@@ -118,9 +117,8 @@ class LensFollower:
             for frame, window in enumerate(windows):
                 sample = self._sample(k, frame)
                 optics = lens.at(sample.place, sample.at_cell) if lens else sample.at_cell
-                start = State(optics, {sample.patch: sample.first_places})
-                placing = Problem([sample.patch], start, sample.at_cell, blur_px=FINE_BLUR_PX, reporter=self._reporter)
-                window[self._parts[self._stations[k].depth]] -= sample.patch.aliasing(placing.solve(4, 0.05))
+                aliasing = sample.patch.aliasing(optics, sample.at_cell, self._reporter)
+                window[self._parts[self._stations[k].depth]] -= aliasing
             return windows
 
         return dict(zip(self._usable, in_parallel(unaliased, self._usable), strict=True))

@@ -46,6 +46,9 @@ def test_h_follows_the_lens(run, tmp_path):
     # The outermost places lie at about 0.8 of the way to the sensor's corner.
     assert 0.08 < change.coma_waves < 0.12 and 0.08 < change.astigmatism_waves < 0.16 and change.pupil_area < 0.93
 
+    # Each frame's aliasing is about 15 % here, which must not count as H's error.
+    assert max(depth.error_percent for depth in lfcalib.verify(run.path, run.stage, run.camera).depths) < 3
+
     stated = max(filter(None, psf.survey.error_percents))
     for z, corner in ((0, (65, 65)), (2, (335, 65))):
         followed, central = pattern_percents(run.camera, run.stage, psf, z, corner, 2)

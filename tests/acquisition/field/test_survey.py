@@ -46,6 +46,18 @@ def test_the_map_finds_the_distortion_and_the_curvature(run):
     assert lfcalib.check(run.path).summary == run.verdict.summary
 
 
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [({}, "Passed"), ({"distortion_percent": -1.0}, "voxels from its place"), ({"falloff_percent": 0}, "as bright")],
+)
+def test_verify_tests_the_map_too(run, changes, words):
+    camera = dataclasses.replace(run.camera, **changes)
+    camera.look_at(run.stage)
+    verdict = lfcalib.verify(run.path, run.stage, camera)
+    assert set(verdict.changes) == ({"field"} if changes else set()) and words in verdict.summary
+    assert verdict.frames <= 80
+
+
 @pytest.mark.parametrize("zones", [3, 2, 4, 5])
 @pytest.mark.sweep(always=1)
 def test_the_survey_adds_at_most_500_frames(tmp_path, plain, zones):

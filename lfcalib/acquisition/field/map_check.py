@@ -1,0 +1,40 @@
+"""Whether a map of the field still holds, from one frame near each of two opposite corners."""
+
+import math
+
+import numpy as np
+
+from lfcalib.acquisition.field.spotter import Sighting, Spotter
+from lfcalib.estimation.estimate import SURE_SIGMAS
+from lfcalib.files.field_survey import Survey
+from lfcalib.progress import Activity
+
+# These are twice what a map's own proof allows, as a single frame is taken, and its focus is not sought.
+_SIDEWAYS_VOXELS, _BRIGHTNESS_FRACTION = 2.0, 0.16
+
+
+def check_map(spotter: Spotter, survey: Survey, z: int, near: list[Sighting], jitter_voxels: float) -> str | None:
+    """Return in words what the map misses, which is empty if it holds. It is None if no far place can be reached.
+
+    `near` are today's frames around the cell, from which places and brightness count.
+    """
+    assert survey.map is not None
+    centre, fluxes = spotter.reader.rectification.centre, [seen.found.flux for seen in near]
+    origin_mm = np.median([spotter.aim_mm(seen, centre) for seen in near], axis=0)
+    stations = [s for s in survey.stations if s.is_seen and spotter.can_reach(centre + np.round(s.voxel).astype(int))]
+    if not stations:
+        return None
+    spotter.reader.announce(Activity("Testing the map of the field"))
+    furthest, sideways, ratios = max(stations, key=lambda s: math.hypot(*s.voxel)), [], []
+    for station in (furthest, min(stations, key=lambda s: float(np.dot(s.voxel, furthest.voxel)))):
+        voxel = np.round(station.voxel).astype(int)
+        (far_mm, cell_mm), (light, _) = survey.map.at(z, [voxel, (0, 0)])
+        if (seen := spotter.look(centre + voxel, origin_mm + far_mm - cell_mm)) is None:
+            return "the source does not appear where the map has it"
+        sideways.append(math.dist(seen.found.place, centre + voxel))
+        ratios.append(seen.found.flux / (float(np.mean(fluxes)) * float(light) * station.white))
+    ratio, flicker = max(ratios, key=lambda ratio: abs(ratio - 1)), float(np.std(fluxes) / np.mean(fluxes))
+    is_moved = max(sideways) > _SIDEWAYS_VOXELS + SURE_SIGMAS * jitter_voxels
+    is_dimmed = abs(ratio - 1) > _BRIGHTNESS_FRACTION + SURE_SIGMAS * flicker
+    misses = [f"a point lies {max(sideways):.1f} voxels from its place"] * is_moved
+    return " and ".join(misses + [f"a point is {ratio:.2f} times as bright as it was"] * is_dimmed)

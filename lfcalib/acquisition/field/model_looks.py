@@ -1,0 +1,26 @@
+"""Taking out of a frame what a modelled H is known not to hold, so that what remains is H's own error."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lfcalib.acquisition.field.spotter import Sighting, Spotter
+from lfcalib.fitting.field_taps import lit_part
+from lfcalib.fitting.rectified_patch import RectifiedPatch
+from lfcalib.operators.field_filter import FieldFilter
+from lfcalib.optics.description import Optics
+from lfcalib.progress import Reporter
+
+
+def as_at_the_cell(seen: Sighting, spotter: Spotter, optics: Optics, varied: FieldFilter | None) -> Sighting:
+    """Return the sighting without its own pixels' aliasing, and without the change that the filter makes there."""
+    reader, found = spotter.reader, seen.found
+    rectification, first_px = reader.rectification, found.voxel - np.array(found.window.shape) // 2
+    basis_px = rectification.neighbouring_lenslets(reader.imaging.grid).T
+    part, known = lit_part(found.pattern[None], rectification.pitch), np.zeros_like(found.window)
+    patch = RectifiedPatch.around(found.voxel, found.window[part], rectification, basis_px)
+    known[part] = patch.aliasing(optics, optics, Reporter(checkpoint=reader.rig.calls.checkpoint))
+    if varied:
+        known += found.flux * (varied.on_window(found.pattern, first_px) - found.pattern)
+    found = spotter.locator.locate(found.window - known, first_px, found.voxel, search_pitches=0)
+    return replace(seen, found=found)
