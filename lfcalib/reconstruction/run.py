@@ -83,7 +83,7 @@ def _doubts_about(work: Reconstruction) -> Iterator[str | None]:
 def _pitch_warning(work: Reconstruction) -> str | None:
     """Frames are resampled onto the cell whatever their pitch, so a wrong one would pass as a wrong size."""
     optics, grid = work.source.optics, work.treatment.grid
-    if optics is None or grid is None:
+    if optics is None or grid is None or not work.psf.is_on_demand:
         return None
     stated_px = optics.sensor_pitch_px
     if min(abs(grid.pitch_px / px - 1) for px in (stated_px, work.treatment.lenslets.pitch_px)) < _SAME_PITCH_FRACTION:

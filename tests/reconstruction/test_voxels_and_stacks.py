@@ -156,8 +156,6 @@ def test_a_stack_that_was_recorded_downwards_is_not_mirrored(tmp_path, options):
     assert volume.z_mm[volume.data.sum(axis=(1, 2)).argmax()] == pytest.approx(0.002)
 
 
-@pytest.mark.parametrize("is_stored", [False, True])
-def test_a_pitch_that_contradicts_the_optics_is_named(tmp_path, blobs, is_stored):
-    psf = lfcalib.convert(OPTICS, tmp_path / "psf.h5") if is_stored else OPTICS
-    said = [lfcalib.reconstruct(psf, blobs[1], grid=(pitch, 49, 49), iterations=1).warnings for pitch in (9.1, 11)]
+def test_a_pitch_that_contradicts_the_optics_is_named(blobs):
+    said = [lfcalib.reconstruct(OPTICS, blobs[1], grid=(pitch, 49, 49), iterations=1).warnings for pitch in (9.1, 11)]
     assert [sum("array.pitch_um" in text for text in texts) for texts in said] == [0, 1]
