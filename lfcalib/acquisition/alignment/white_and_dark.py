@@ -21,7 +21,7 @@ from lfcalib.quality.light_field import lenslet_scatter, white_profile
 Ask = Callable[[str], object]
 
 REQUESTS = {
-    "white": "For the white frame, light the camera uniformly (a diffuser or white card), at the aperture in use.",
+    "white": "For the white frame, light the camera evenly (a diffuser or white card), at the aperture in use.",
     "dark": "For the dark frame, cover the source or switch it off, and take away any white light.",
     "point": "Let the camera see the point source, and no other light.",
 }
