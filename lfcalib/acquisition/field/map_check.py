@@ -28,7 +28,7 @@ def check_map(spotter: Spotter, survey: Survey, z: int, near: list[Sighting], ji
     furthest, sideways, ratios = max(stations, key=lambda s: math.hypot(*s.voxel)), [], []
     for station in (furthest, min(stations, key=lambda s: float(np.dot(s.voxel, furthest.voxel)))):
         voxel = np.round(station.voxel).astype(int)
-        (far_mm, cell_mm), (light, _) = survey.map.at(z, [voxel, (0, 0)])
+        (far_mm, cell_mm), (light, _) = survey.map.at(z, [voxel, np.zeros(2)])
         if (seen := spotter.look(centre + voxel, origin_mm + far_mm - cell_mm)) is None:
             return "the source does not appear where the map has it"
         sideways.append(math.dist(seen.found.place, centre + voxel))
