@@ -60,8 +60,8 @@ def pattern_percents(camera, stage, psf, z, sensor_px, count=4):
         return np.mean([[seen(voxel + move) for voxel in voxels] for move in moves], axis=0, dtype=float).ravel()
 
     plain = varied = [psf.H[:, :, *(voxel % cell), z] for voxel in voxels]
-    if psf.survey.is_lens_followed:
-        varied = list(map(read_field_filters(psf.path)[z].on_window, plain, voxels - half))
+    if filters := read_field_filters(psf.path, psf.survey):
+        varied = list(map(filters[z].on_window, plain, voxels - half))
     here = truth(np.zeros(2))
     free = np.column_stack([here, *(truth(step) - here for step in 0.2 * np.eye(2))])
     fitted = [(np.ravel(H), free @ np.linalg.lstsq(free, np.ravel(H))[0]) for H in (varied, plain)]

@@ -93,8 +93,9 @@ class _Verifier:
         self._is_steady = np.array([not found.is_in_focal_plane for found in psf.findings])
         self._is_steady |= not self._is_steady.any()
         self._offset_mm, self._exposure_factor = np.zeros(2), 1.0
+        self._is_modelled = (psf.state == MODELLED).all(axis=(1, 2)).tolist()
         self._optics_texts = read_model_optics(psf.path)
-        self._filters = read_field_filters(psf.path) if psf.survey and psf.survey.is_lens_followed else []
+        self._filters = read_field_filters(psf.path, psf.survey)
 
     def run(self) -> Verification:
         reader, order = self._reader, np.argsort(self._z_mm)
@@ -155,7 +156,7 @@ class _Verifier:
             geometry,
             float(psf.exposure_s[z]),
             lambda x, y: np.asarray(psf.H[:, :, x, y, z], np.float32),
-            bool((psf.state[z] == MODELLED).all()),
+            self._is_modelled[z],
             line_through(self._z_mm, steps_mm, self._is_steady)[1],
         )
 
@@ -222,7 +223,7 @@ class _Verifier:
         return pairs
 
     def _comparable(self, z: int, spotter: Spotter, seen: Sighting) -> Sighting:
-        if not (self._psf.state[z] == MODELLED).all():
+        if not self._is_modelled[z]:
             return seen
         optics = parse_optics(self._optics_texts[z], str(self._psf.path))
         return as_at_the_cell(seen, spotter, optics, self._filters[z] if self._filters else None)
@@ -329,7 +330,7 @@ class _Verifier:
     def _origin_then_mm(self, depth: _Depth) -> np.ndarray:
         """A model's H does not rest on the stored origin, so its reference frame is located as today's are."""
         z, spotter = depth.index, depth.spotter
-        if not (self._psf.state[z] == MODELLED).all():
+        if not self._is_modelled[z]:
             return self._stored["origin_mm"][z]
         with open_hdf5(self._psf.path) as file:
             voxel, pattern, position_mm = (file[f"reference/{name}"][z] for name in ("voxel", "pattern", "position_mm"))

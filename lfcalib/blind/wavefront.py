@@ -8,14 +8,13 @@ step falls short; Anderson mixing (J. ACM 12, 547, 1965) makes up for that.
 import itertools
 import math
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
 from lfcalib.arrays.lenslets import Lenslets
 from lfcalib.fitting.parameters import Detail, Parameter, micro_image_radius_px, moved, parameters_of
 from lfcalib.frames.micro_image import tiled, view_offsets_px
-from lfcalib.optics.computed_psf import ComputedPsf
+from lfcalib.optics.computed_psf import UNSAVED_OPTICS, ComputedPsf
 from lfcalib.optics.description import Optics
 from lfcalib.optics.pupil import ZERNIKE_ORDERS, zernike
 from lfcalib.optics.wave_model import samples_to_resolve
@@ -58,7 +57,7 @@ class SceneModel:
         # The views' shifts are geometric, so the coarsest sampling that resolves the light will do.
         samples = optics.oversampling or samples_to_resolve(optics.cone, optics.lens_array, optics.sensor.pixel_um)
         guarded = with_guard_planes(optics.model_copy(update={"oversampling": samples}))
-        source = PsfSource(ComputedPsf(guarded).as_psf(Path("the optics")), is_cached=False)
+        source = PsfSource(ComputedPsf(guarded).as_psf(UNSAVED_OPTICS), is_cached=False)
         depths = len(optics.depths.z_mm)
         self._model = Model(source, scene.lenslets, replace(scene.job, auto=True), 0.0, depths, self._reporter)
         assert self._model.projectors is not None

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from lfcalib.files.images.single import read_mean_image
 from lfcalib.fitting.result import FittedOptics
 from lfcalib.frames.counts import Remark
 from lfcalib.geometry.lens_grid import LensGrid
+from lfcalib.optics.computed_psf import UNSAVED_OPTICS
 from lfcalib.optics.description import Optics
 from lfcalib.progress import Reporter
 from lfcalib.reconstruction.job import Job
@@ -30,7 +30,7 @@ _PITCH_FRACTION = 0.15
 def fit_to_white(sheet: Optics, job: Job) -> FittedOptics:
     """The job's image is its white frame."""
     name, raw = str(job.image), read_mean_image(job.image)
-    treatment = Treatment(provisional_psf(sheet, Path("the optics")), job, {name: raw})
+    treatment = Treatment(provisional_psf(sheet, UNSAVED_OPTICS), job, {name: raw})
     require_pitch_of(sheet, treatment.grid)
     if treatment.white_micro_image is None:
         raise InputError(f"{name} has too few lit lenslets to give a mean micro image.")

@@ -11,7 +11,7 @@ from lfcalib.errors import InputError
 from lfcalib.files.psf import Psf
 from lfcalib.fitting.result import FittedOptics
 from lfcalib.frames.refocus import slope_range
-from lfcalib.optics.computed_psf import ComputedPsf
+from lfcalib.optics.computed_psf import UNSAVED_OPTICS, ComputedPsf
 from lfcalib.optics.description import Optics, find_optics, is_optics_name, parse_optics
 from lfcalib.optics.parallax import depth_at, slope_at
 from lfcalib.progress import Reporter
@@ -41,7 +41,7 @@ def psf_for(given: PsfLike, z_mm: list[float] | None, job: Job, reporter: Report
 def optics_behind(given: PsfLike) -> tuple[Optics | None, Path]:
     """Return the optics that a PSF stands for or was computed from, if there are any, and its file."""
     if isinstance(given, Optics | FittedOptics):
-        return as_optics(given), Path("the optics")
+        return as_optics(given), UNSAVED_OPTICS
     if isinstance(given, str | os.PathLike) and is_optics_name(name := os.fspath(given)):
         return as_optics(name), find_optics(name)
     psf = as_psf(given)

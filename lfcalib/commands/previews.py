@@ -27,6 +27,7 @@ from lfcalib.frames.micro_image import mean_micro_image
 from lfcalib.frames.refocus import Refocuser, slope_range, views
 from lfcalib.geometry.lens_grid import LensGrid
 from lfcalib.geometry.rectification import Rectification
+from lfcalib.optics.computed_psf import UNSAVED_OPTICS
 from lfcalib.optics.description import Optics
 from lfcalib.optics.parallax import depth_at, slope_at
 from lfcalib.progress import Control, Listener, Reporter
@@ -172,7 +173,7 @@ def preview(
             position=None if position is None else str(position),
         )
         require_outputs(outputs, [psf_path, *files_of([job.image, *job.given_images], list(outputs))], overwrite)
-        psf = None if optics is None else provisional_psf(known, Path("the optics")) if known else as_psf(optics)
+        psf = None if optics is None else provisional_psf(known, UNSAVED_OPTICS) if known else as_psf(optics)
         image, treatment = _rectified(job, psf, frame, reporter)
     lenslets, seen = treatment.lenslets, treatment.seen
     if z_mm is not None and known is not None:

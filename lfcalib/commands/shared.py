@@ -13,7 +13,7 @@ from lfcalib.errors import InputError
 from lfcalib.files.lazy import ComputedArray, LazyArray
 from lfcalib.files.psf import Extras, Psf, require_psf_array
 from lfcalib.fitting.result import FittedOptics
-from lfcalib.optics.computed_psf import ComputedPsf
+from lfcalib.optics.computed_psf import UNSAVED_OPTICS, ComputedPsf
 from lfcalib.optics.description import Optics, load_optics
 from lfcalib.reconstruction.psf_source import open_psf
 
@@ -33,7 +33,7 @@ def as_psf(psf: PsfLike) -> Psf:
     if isinstance(psf, Psf):
         return psf
     if isinstance(psf, Optics | FittedOptics):
-        return ComputedPsf(as_optics(psf)).as_psf(Path("the optics"))
+        return ComputedPsf(as_optics(psf)).as_psf(UNSAVED_OPTICS)
     if isinstance(psf, np.ndarray | LazyArray):
         require_psf_array(Path("the array"), psf.shape, psf.dtype)
         whole: Any = psf[..., None] if len(psf.shape) == 4 else psf

@@ -82,8 +82,9 @@ class Survey:
     lens: LensFinding | None = None
 
     @property
-    def is_lens_followed(self) -> bool:
-        return self.lens is not None and self.lens.change is not None
+    def lens_change(self) -> LensChange | None:
+        """What H follows across the field, if it does."""
+        return self.lens.change if self.lens else None
 
     @property
     def error_percents(self) -> list[float | None]:
@@ -106,8 +107,10 @@ class Survey:
         return cls(stations, field_map, is_finished, _LENS_READER.validate_json(lens) if lens else None)
 
 
-def read_field_filters(path: Path) -> list[FieldFilter]:
-    """Return each depth's filter, for images that begin at the calibrated cell."""
+def read_field_filters(path: Path, survey: Survey | None) -> list[FieldFilter]:
+    """Return each depth's filter, for images that begin at the calibrated cell. An even lens has none."""
+    if survey is None or survey.lens_change is None:
+        return []
     with reading(path, "calibration file"), open_hdf5(path) as file:
         return [FieldFilter(taps, file["field/nodes_px"][()]) for taps in file["field/taps"]]
 

@@ -31,6 +31,8 @@ _FINER_FACTOR = 1.5
 _MOST_FIELD_SAMPLES = 12_000**2
 # The fields at the array serve every voxel. Past this many samples, 1 GiB, they are computed anew for each.
 _MOST_KEPT_SAMPLES = 2**27
+# Messages call optics that come from no file by this name.
+UNSAVED_OPTICS = Path("the optics")
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ _SIDEWAYS_VOXELS, _DEPTHS, _BRIGHTNESS_PERCENT = 1.0, 0.3, 8.0
 _STEP_FRACTION = 0.002
 # A disc leaves a frame's very corners out long before that matters.
 _NEGLIGIBLE_AREA = 0.05
+# Places beyond this fraction of the furthest one's distance count as the outermost.
 _OUTER_FRACTION = 0.9
 _ADVICE = "[field] zones = 3 in the recipe corrects places and brightness over the whole field."
 
@@ -65,8 +66,7 @@ class Coverage:
 
     @property
     def lens_change(self) -> LensChange | None:
-        """What H follows across the field, if it does."""
-        return self.survey.lens.change if self.survey and self.survey.lens else None
+        return self.survey.lens_change if self.survey else None
 
     @property
     def is_lens_uneven(self) -> bool:

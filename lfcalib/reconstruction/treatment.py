@@ -111,7 +111,7 @@ class Treatment:
                     self.rectification = replace(self.rectification, origin_px=origin_px)
         self._area, self.wanted, self.first_voxel = self._place(job.region or self._whole)
         self.seen, self._gain = self._coverage(self._area), None
-        filters = read_field_filters(psf.path) if psf.survey and psf.survey.is_lens_followed else []
+        filters = read_field_filters(psf.path, psf.survey)
         self.field_filters = [one.from_corner(self._area.low) for one in filters]
         self.white_micro_image: MicroImage | None = None
         if job.auto and self._usual_zero_rows:
@@ -177,6 +177,10 @@ class Treatment:
     def is_blurred(self) -> bool:
         return not self._is_sharpened
 
+    @property
+    def _has_wide_pixels(self) -> bool:
+        return bool(np.linalg.norm(self.rectification.matrix, axis=0).min() < 1 / _WIDEST_SHARED_PIXEL)
+
     def _grid(
         self,
         job: Job,
@@ -204,7 +208,7 @@ class Treatment:
             frame = self._distortion.straightened(frame)
         if not (rectification.resampled and self._is_sharpened):
             return rectification.cut(frame, (0, 0), area.low, area.shape)
-        if np.linalg.norm(rectification.matrix, axis=0).min() < 1 / _WIDEST_SHARED_PIXEL:
+        if self._has_wide_pixels:
             corner_px = rectification.to_sensor(area.low)
             image = ndimage.affine_transform(frame, rectification.matrix, corner_px, area.shape, mode="nearest")
             return image * np.float32(abs(np.linalg.det(rectification.matrix)))
@@ -212,7 +216,7 @@ class Treatment:
 
     def _coverage(self, area: _Area) -> np.ndarray:
         rectification = self.rectification
-        if np.linalg.norm(rectification.matrix, axis=0).min() < 1 / _WIDEST_SHARED_PIXEL:
+        if self._has_wide_pixels:
             corner_px = rectification.to_sensor(area.low)
             return (
                 ndimage.affine_transform(
